@@ -1,0 +1,56 @@
+"""What makes an analysis."""
+
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bidsbayes.analyses.data import RunData
+from bidsbayes.analyses.request import Request
+from bidsbayes.arrays import IntArray
+from bidsbayes.errors import DataError
+from bidsbayes.outputs.results import Result
+from bidsbayes.outputs.stored import Stored
+from bidsbayes.settings import Setting
+from bidsbayes.voxels import Voxels
+
+
+@dataclass(frozen=True)
+class Analysis:
+    name: str
+    analyse: Callable[[RunData], Result]
+    combine: Callable[[Sequence[Stored], Request], Result] | None = None  # a participant's runs
+    settings: Sequence[Setting] = ()
+    uses: Sequence[str] = ()  # the other sections of the settings that it depends on, beside design and noise
+    needs_events: bool = True
+    uses_contrasts: bool = True
+    revision: int = 1  # raise it when a correction changes the results, and finished work is redone
+
+    def settings_used(self, request: Request) -> dict[str, Any]:
+        """The settings and options that the results depend on."""
+        sections = {self.name, "design", "noise", *self.uses}
+        used = {key: value for key, value in request.settings.items() if key.partition(".")[0] in sections}
+        used |= {"nuisance": list(request.nuisance), "smoothing": request.smoothing, "random_seed": request.seed}
+        if self.uses_contrasts:
+            used["contrasts"] = {contrast.name: contrast.text for contrast in request.contrasts}
+        return used
+
+
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def united(runs: Sequence[Stored]) -> tuple[Result, list[IntArray]]:
+    """An empty result on the voxels that any of the runs has, and each run's positions among them."""
+    for run in runs:
+        if not run.voxels.grid.matches(runs[0].voxels.grid):
+            raise DataError(
+                f"{run.stem} and {runs[0].stem} are on different grids, so they cannot be combined. "
+                "Use images in one space, or --set participant.combine=none."
+            )
+    voxels = Voxels(runs[0].voxels.grid, np.any([run.voxels.mask for run in runs], axis=0))
+    background = np.max([run.array("background") for run in runs], axis=0)
+    return Result(voxels, background), [np.searchsorted(voxels.flat, run.voxels.flat) for run in runs]

@@ -1,0 +1,89 @@
+"""A run's data and noise model, which are made once however many analyses use them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bidsbayes.analyses.plan import Plan
+from bidsbayes.analyses.request import Request
+from bidsbayes.arrays import FloatArray
+from bidsbayes.design.contrasts import Contrast
+from bidsbayes.design.matrix import Design
+from bidsbayes.inputs.bold import Bold, read_bold
+from bidsbayes.jit import start_compiler
+from bidsbayes.models.noise import MIN_VOXELS, NoiseModel, learn_noise, looks_low_passed
+from bidsbayes.models.smoothing import Smoother
+from bidsbayes.notes import note, warn
+from bidsbayes.outputs.names import Key
+from bidsbayes.outputs.results import Result
+from bidsbayes.parallel import meanwhile
+
+
+@dataclass(frozen=True)
+class RunData:
+    plan: Plan
+    request: Request
+    contrasts: list[tuple[Contrast, FloatArray]]
+    bold: Bold  # smoothed and scaled as asked
+
+    @classmethod
+    def load(cls, plan: Plan, request: Request, contrasts: list[tuple[Contrast, FloatArray]]) -> "RunData":
+        run, percent = plan.run, request.settings["design.scaling"] == "percent"
+        bold = meanwhile(lambda: read_bold(run.header, run.mask_file, plan.design.keep, need_baseline=percent), start_compiler)
+        values, mean = bold.values, bold.mean
+        if request.smoothing:
+            smoother = Smoother(bold.voxels, request.smoothing)
+            smoother.in_place(values)
+            mean = smoother(mean)
+        if percent:
+            values *= 100 / mean
+        if looks_low_passed(values):
+            warn(
+                "The data lack high frequencies, as after a low-pass filter. No noise model fits such data, so the "
+                "probabilities are too confident. Use the image from before the filter."
+            )
+        if len(bold.voxels) < MIN_VOXELS:
+            note(f"With fewer than {MIN_VOXELS} voxels, all volumes are taken to be equally noisy.")
+        return cls(plan, request, contrasts, bold)
+
+    @property
+    def design(self) -> Design:
+        return self.plan.design
+
+    @cached_property
+    def noise(self) -> NoiseModel:
+        settings = self.request.settings
+        return learn_noise(
+            self.bold.values,
+            self.design.fitted,
+            autocorrelation=settings["noise.autocorrelation"],
+            volumes=settings["noise.volumes"],
+            gaps=self.plan.gaps,
+            tr=self.plan.run.timing.tr,
+            seed=self.request.seed,
+        )
+
+    def per_volume(self, values: FloatArray, fill: float) -> FloatArray:
+        """Values of the kept volumes, along the last axis, spread over all volumes."""
+        full = np.full((*values.shape[:-1], len(self.design.keep)), fill)
+        full[..., self.design.keep] = values
+        return full
+
+    def new_result(self) -> Result:
+        """A result that holds the design and the facts that every analysis reports."""
+        run, design = self.plan.run, self.design
+        facts: dict[str, Any] = {
+            "volumes": run.header.volumes,
+            "kept": int(design.keep.sum()),
+            "tr": run.timing.tr,
+            "reference": run.timing.reference,
+            "preprocessed": run.preprocessed,
+            "nuisance": self.plan.nuisance,
+            "columns": [[column.name, column.family] for column in design.columns],
+        }
+        result = Result(self.bold.voxels, self.bold.background, facts=facts)
+        result.files[Key(suffix="design")] = design.table()
+        result.arrays |= {"times": run.timing.times, "keep": design.keep}
+        return result

@@ -1,0 +1,163 @@
+"""``--analysis glm``: posterior probability maps from the GLM with a noise level per voxel and per volume."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bidsbayes.analyses.base import Analysis, united
+from bidsbayes.analyses.data import RunData
+from bidsbayes.analyses.posterior import add_contrast, contrast_keys
+from bidsbayes.analyses.request import Request
+from bidsbayes.arrays import FloatArray
+from bidsbayes.errors import DataError, UsageError, listing
+from bidsbayes.models import noise as noise_models
+from bidsbayes.models.basis import Basis
+from bidsbayes.models.blocks import sample_blocks
+from bidsbayes.models.clusters import two_classes
+from bidsbayes.models.estimates import Estimate, JointEstimate, combine, combine_joint
+from bidsbayes.models.glm import GlmFit, fit_glm
+from bidsbayes.models.noise import NoiseModel
+from bidsbayes.models.priors import PRIORS, Posterior, flat
+from bidsbayes.models.variational import ard_posterior, fit_variational_glm
+from bidsbayes.notes import note
+from bidsbayes.outputs.names import Key, check_labels, label
+from bidsbayes.outputs.results import Result
+from bidsbayes.outputs.stored import Stored
+from bidsbayes.parallel import each
+from bidsbayes.settings import Setting, one_of
+
+SETTINGS = (
+    Setting(
+        "glm.prior",
+        "adaptive",
+        one_of(*PRIORS),
+        "The prior on effects: learned from the whole map, learned by each voxel as in the paper, or flat.",
+    ),
+)
+_SHOWN = 4  # contrasts whose k-means classes go into the report
+
+
+def _noise(data: RunData) -> NoiseModel:
+    """The run's noise. In the published model each volume's precision is learned together with the ARD prior."""
+    settings, values = data.request.settings, data.bold.values
+    published = (settings["glm.prior"], settings["noise.autocorrelation"], settings["noise.volumes"]) == ("ard", False, "vb")
+    if not published or values.shape[1] < noise_models.MIN_VOXELS:
+        return data.noise
+    blocks = sample_blocks(np.zeros(values.shape[1], np.intp), noise_models.SAMPLE, data.request.seed)
+    sample = np.hstack([block.of(values) for block in blocks])
+    fit = fit_variational_glm(sample, data.design.fitted)
+    return NoiseModel.white(1 / fit.volume_precision, fit.free_energy / sample.shape[1])
+
+
+def _with_ard(data: RunData, noise: NoiseModel, fit: GlmFit) -> tuple[GlmFit, list[Posterior | None]]:
+    """The posterior maps of the fit with the ARD prior, and the flat prior's estimates at that fit's noise level."""
+    rows = np.array([weights[0] for _, weights in data.contrasts]).reshape(-1, len(data.design.columns))
+    ard = ard_posterior(data.bold.values, data.design.fitted, rows, noise)
+    ratio, threshold = ard.noise_ratio, data.request.settings["ppm.effect"]
+    estimates: list[Estimate | JointEstimate] = []
+    posteriors: list[Posterior | None] = []
+    for estimate, mean, variance in zip(fit.estimates, ard.mean, ard.variance, strict=True):
+        if isinstance(estimate, Estimate):
+            estimates.append(replace(estimate, variance=estimate.variance * ratio))
+            posteriors.append(flat(Estimate(mean, variance), threshold))
+        else:
+            estimates.append(JointEstimate(estimate.scores / np.sqrt(ratio), estimate.precision / ratio, estimate.dof))
+            posteriors.append(None)
+    return replace(fit, estimates=estimates, noise_sd=fit.noise_sd * np.sqrt(ratio)), posteriors
+
+
+def _add_classes(result: Result, data: RunData, noise: NoiseModel) -> None:
+    """The paper's check: the mean measured and fitted time course of the two k-means classes of a PPM."""
+    facts = result.facts["contrasts"]
+    shown = sorted((i for i, fact in enumerate(facts) if not fact["joint"]), key=lambda i: -facts[i]["found"])[:_SHOWN]
+    if not shown:
+        return
+    upper = np.array([two_classes(np.asarray(result.files[Key("ppm", facts[i]["name"])])) for i in shown])
+    members = np.stack([upper, ~upper], axis=1).reshape(2 * len(shown), -1)
+    means = data.bold.values @ members.T.astype(np.float32) / np.maximum(members.sum(axis=1), 1)
+    matrix, typical = data.design.matrix[data.design.keep], int(np.argmax(noise.weights))
+    basis = Basis.of(noise.filters.whiten(typical, matrix))
+    coefficients = basis.inverse @ basis.vectors.T @ noise.filters.whiten(typical, means.astype(np.float64))
+    courses = []
+    for column, index in enumerate(np.repeat(shown, 2)):
+        of_interest = data.design.in_family("task") | np.any(data.contrasts[index][1] != 0, axis=0)
+        fitted = matrix @ (coefficients[:, column] * of_interest)
+        courses.append([means[:, column] - matrix @ coefficients[:, column] + fitted, fitted])
+    result.arrays["class_courses"] = data.per_volume(np.reshape(courses, (len(shown), 2, 2, -1)), np.nan)
+    result.facts["classes"] = [
+        {"name": facts[index]["name"], "sizes": [int(row.sum()), int(np.sum(~row))]}
+        for index, row in zip(shown, upper, strict=True)
+    ]
+
+
+def analyse(data: RunData) -> Result:
+    settings, result, noise = data.request.settings, data.new_result(), _noise(data)
+    fit = fit_glm(data.bold.values, data.design.fitted, [weights for _, weights in data.contrasts], noise)
+    posteriors: list[Posterior | None] = [None] * len(data.contrasts)
+    if settings["glm.prior"] == "ard":
+        fit, posteriors = _with_ard(data, noise, fit)
+
+    def add(index: int) -> dict[str, Any]:
+        contrast, estimate = data.contrasts[index][0], fit.estimates[index]
+        if isinstance(estimate, JointEstimate):
+            result.arrays[f"joint_{label(contrast.name)}"] = np.vstack([estimate.scores, estimate.precision])
+        about = {"Contrast": contrast.name, "Expression": contrast.text}
+        return add_contrast(result, Key(contrast=contrast.name), estimate, settings, about, posterior=posteriors[index])
+
+    result.facts |= {"dof": fit.dof, "contrasts": each(add, range(len(data.contrasts)))}
+    result.files[Key("noisesd")], result.files[Key("ar1")] = fit.noise_sd, fit.lag_one
+    variance = data.per_volume(noise.volume_variance, 1.0)
+    result.files[Key(suffix="timeseries")] = {"volume_variance": variance, "censored": (~data.design.keep) * 1}
+    result.arrays["trace"] = noise.trace
+    confounds = data.plan.run.confounds
+    with suppress(DataError):  # it is only drawn
+        if confounds and (displacement := confounds.displacement()) is not None:
+            result.arrays["displacement"] = displacement
+    _add_classes(result, data, noise)
+    return result
+
+
+def _stored_estimate(run: Stored, name: str, joint: bool) -> Any:
+    if joint:
+        rows: FloatArray = run.array(f"joint_{label(name)}")
+        return JointEstimate(rows[:-1], rows[-1], run.facts["dof"])
+    return Estimate(run.map(Key("effect", name)), run.map(Key("variance", name)), run.facts["dof"])
+
+
+def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
+    """Weigh each contrast's unshrunk estimates by their precision, wherever a run has data, and apply the prior anew."""
+    result, positions = united(runs)
+    held = [{fact["name"]: fact for fact in run.facts["contrasts"]} for run in runs]
+    facts = {name: fact for contrasts in held for name, fact in contrasts.items()}
+    try:
+        check_labels(facts, "Spell each condition the same way in all runs.")
+    except UsageError as error:
+        raise DataError(f"The events of {listing(run.stem for run in runs)} disagree: {error}") from None
+
+    def add(name: str) -> dict[str, Any]:
+        fact, key = facts[name], Key(contrast=name)
+        if len(runs) == 1:
+            for file in contrast_keys(key, fact["joint"]):
+                result.files[file], result.metadata[file] = runs[0].path(file), fact["about"]
+            return fact
+        having = [index for index, contrasts in enumerate(held) if name in contrasts]
+        covered = np.zeros(len(result.voxels), bool)
+        for index in having:
+            covered[positions[index]] = True
+        place = np.cumsum(covered) - 1
+        parts = ((place[positions[index]], _stored_estimate(runs[index], name, fact["joint"])) for index in having)
+        estimate = (combine_joint if fact["joint"] else combine)(parts, int(covered.sum()))
+        about = {"Contrast": name, "Expression": fact["about"]["Expression"], "Runs": len(having)}
+        return add_contrast(result, key, estimate, request.settings, about, covered=covered)
+
+    for name in facts:
+        if (count := sum(name in contrasts for contrasts in held)) < len(runs):
+            note(f"The contrast '{name}' is combined over the {count} of {len(runs)} runs that have it.")
+    result.facts["contrasts"] = each(add, facts)
+    return result
+
+
+ANALYSIS = Analysis("glm", analyse, combine_runs, SETTINGS, uses=["ppm"])

@@ -1,0 +1,108 @@
+"""Turns the terms of ``--nuisance`` into columns and censored volumes for one run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bidsbayes.arrays import BoolArray
+from bidsbayes.design.matrix import Column, family
+from bidsbayes.design.nuisance import cosine_drift, motion_columns, polynomial_drift
+from bidsbayes.errors import DataError, MissingInputError, listing, suggest
+from bidsbayes.inputs.confounds import MOTION, Confounds, modern_name
+from bidsbayes.inputs.run import Run
+from bidsbayes.notes import note, warn
+from bidsbayes.settings import Settings
+
+TERMS = ("auto", "none", "motion6", "motion24", "acompcor", "outliers")
+
+
+@dataclass
+class Nuisance:
+    keep: BoolArray
+    columns: list[Column] = field(default_factory=list)
+    terms: list[str] = field(default_factory=list)  # what was built, with `auto` spelled out
+
+
+def drift_columns(run: Run, settings: Settings) -> list[Column]:
+    starts, tr = run.timing.starts, run.timing.tr
+    if settings["design.drift"] == "cosine":
+        return family("drift", cosine_drift(starts, tr, settings["design.high_pass"]))
+    order = settings["design.drift_order"] if settings["design.drift"] == "polynomial" else 0
+    return family("drift", polynomial_drift(starts, tr, order))
+
+
+def steady_volumes(run: Run, settings: Settings) -> BoolArray:
+    """The volumes after the dummy scans."""
+    count = settings["design.dummy_scans"]
+    if count == "auto":
+        return ~run.confounds.non_steady() if run.confounds else np.ones(run.header.volumes, bool)
+    return np.arange(run.header.volumes) >= count
+
+
+def _confounds_for(run: Run, term: str) -> Confounds:
+    if run.confounds is None:
+        raise MissingInputError(
+            f"--nuisance {term} needs a desc-confounds_timeseries.tsv beside {run.image}, and there is none. "
+            f"Leave the term out, or choose from: {listing(TERMS, 20)}."
+        )
+    return run.confounds
+
+
+def _lacking(confounds: Confounds, term: str, what: str) -> DataError:
+    return DataError(f"{confounds.table.path} has no {what}, which --nuisance {term} needs. Leave the term out.")
+
+
+def _from_confounds(run: Run, term: str, settings: Settings, built: Nuisance) -> None:
+    confounds = _confounds_for(run, term)
+    if term in ("motion6", "motion24"):
+        if (motion := confounds.motion()) is None:
+            raise _lacking(confounds, term, f"columns {listing(MOTION)}")
+        built.columns += family("motion", motion_columns(motion, int(term.removeprefix("motion"))))
+        return
+    if term == "outliers":
+        if (displacement := confounds.displacement()) is None:
+            raise _lacking(confounds, term, "framewise_displacement and no motion columns")
+        built.keep = built.keep & (displacement <= settings["design.fd_threshold"])
+        return
+    if term == "acompcor":
+        names = confounds.acompcor()[: settings["design.acompcor"]]
+        if not names:
+            raise _lacking(confounds, term, "a_comp_cor columns")
+        if len(names) < settings["design.acompcor"]:
+            note(f"There are only {len(names)} aCompCor components; all are used.")
+    elif not (names := confounds.matching(term)):
+        if any(mark in term for mark in "*?[") and modern_name(term).startswith(("motion_outlier", "non_steady")):
+            return  # fMRIPrep writes these columns only for runs that have such volumes
+        nearest = suggest(term, [*TERMS, *confounds.table.columns])
+        raise DataError(f"{confounds.table.path} has no column '{term}' for --nuisance. {nearest}")
+    for name in names:
+        values = confounds.column(name)
+        if np.count_nonzero(values) == 1:  # a spike censors its volume
+            built.keep = built.keep & (values == 0)
+        else:
+            built.columns.append(Column(name, "motion" if modern_name(name) in MOTION else "confound", values))
+
+
+def _automatic(run: Run, room: float) -> list[str]:
+    """The terms that `auto` stands for, in at most `room` columns if possible."""
+    if run.confounds is None or run.confounds.motion() is None:
+        partial = run.confounds and set(MOTION) & set(run.confounds.names)
+        (warn if partial else note)("There are no six motion parameters, so motion is not modelled.")
+        return []
+    if room < 24:
+        note("motion24 would take the design past a third of the volumes, so motion6 is used.")
+    return ["motion24" if room >= 24 else "motion6"]
+
+
+def build_nuisance(run: Run, terms: Sequence[str], settings: Settings, other_columns: int) -> Nuisance:
+    built = Nuisance(steady_volumes(run, settings))
+    for term in dict.fromkeys(terms):
+        if term not in ("auto", "none"):
+            _from_confounds(run, term, settings, built)
+            built.terms.append(term)
+    if "auto" in terms and not {"motion6", "motion24"} & set(terms):
+        for term in _automatic(run, built.keep.sum() / 3 - other_columns - len(built.columns)):
+            _from_confounds(run, term, settings, built)
+            built.terms.append(term)
+    return built

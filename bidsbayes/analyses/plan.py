@@ -1,0 +1,104 @@
+"""A run's design and contrasts, made and checked before its image is read."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bidsbayes.analyses.nuisance import build_nuisance, drift_columns
+from bidsbayes.analyses.request import Request
+from bidsbayes.arrays import FloatArray
+from bidsbayes.design.contrasts import Contrast, check_estimable
+from bidsbayes.design.matrix import Column, Design, task_columns
+from bidsbayes.errors import DataError, UsageError, listing
+from bidsbayes.inputs.run import Run
+from bidsbayes.models.basis import Basis
+from bidsbayes.notes import note, warn
+from bidsbayes.outputs.names import check_labels
+
+_LEAST_DOF = 5
+
+
+@dataclass(frozen=True)
+class Plan:
+    run: Run
+    design: Design
+    conditions: dict[str, FloatArray]  # (events, 3) onsets, durations and amplitudes
+    nuisance: list[str]
+
+    @property
+    def gaps(self) -> FloatArray:
+        """The distances between the kept volumes, in TRs."""
+        return np.round(np.diff(self.run.timing.starts[self.design.keep]) / self.run.timing.tr, 6)
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Name the file in the errors of `design`, which knows none."""
+    try:
+        yield
+    except (DataError, UsageError) as error:
+        raise DataError(f"{path}: {error}") from None
+
+
+def conditions_of(run: Run, request: Request) -> dict[str, FloatArray]:
+    return run.events.conditions(request.settings["design.condition_column"]) if run.events else {}
+
+
+def plan_run(run: Run, request: Request) -> Plan:
+    settings, timing = request.settings, run.timing
+    if not run.preprocessed:
+        warn("No preprocessed data were found, so the raw image is analysed as it is, without motion correction.")
+    conditions = conditions_of(run, request)
+    if run.events:
+        run.events.check_within(timing.length)
+    with _blaming(run.events_file or run.image):
+        task = task_columns(
+            conditions, timing.times, settings["design.hrf"], tr=timing.tr, fir_length=settings["design.fir_length"]
+        )
+    baseline = [*drift_columns(run, settings), Column("constant", "constant", np.ones(len(timing.times)))]
+    nuisance = build_nuisance(run, request.nuisance, settings, len(task) + len(baseline))
+    if not nuisance.keep.all():
+        note(f"{np.sum(~nuisance.keep)} of {len(nuisance.keep)} volumes are left out as dummy scans or outliers.")
+    with _blaming(run.image):
+        design = _assemble([*task, *baseline, *nuisance.columns], nuisance.keep)
+    return Plan(run, design, {name: conditions[name] for name in design.conditions}, nuisance.terms)
+
+
+def _assemble(columns: list[Column], keep: np.ndarray) -> Design:
+    if keep.sum() > _LEAST_DOF:
+        design = Design.assemble(columns, keep)
+        if Basis.of(design.matrix[keep]).dof >= _LEAST_DOF:
+            return design
+    raise DataError(
+        f"{keep.sum()} volumes are too few for a design of {len(columns)} columns. Use fewer --nuisance terms or "
+        "conditions, or censor less (design.fd_threshold, design.dummy_scans)."
+    )
+
+
+def contrasts_of(plan: Plan, request: Request) -> list[tuple[Contrast, FloatArray]]:
+    """The contrasts that the run can answer, with their (rows, columns) weights."""
+    design, source = plan.design, plan.run.events_file or plan.run.image
+    contrasts = request.contrasts or [Contrast(name, ({name: 1.0},)) for name in design.conditions]
+    resolved, refusals = [], []
+    with _blaming(source):
+        check_labels([contrast.name for contrast in contrasts], "Rename one, or name contrasts with --contrast.")
+    for contrast in contrasts:
+        if missing := contrast.missing_from(design):
+            warn(f"The contrast '{contrast.name}' is skipped here, because the run has no {listing(missing)}.")
+            continue
+        try:
+            with _blaming(source):
+                weights = contrast.weights(design)
+                for matrix in design.fitted[:: max(1, len(design.fitted) - 1)]:
+                    check_estimable(contrast.name, weights, matrix, design.names)
+            resolved.append((contrast, weights))
+        except DataError as error:
+            refusals.append(error)
+    if refusals and (request.contrasts or not resolved):
+        raise refusals[0]
+    for refusal in refusals:
+        warn(f"{refusal} It is skipped.")
+    return resolved

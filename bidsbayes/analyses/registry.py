@@ -1,0 +1,17 @@
+"""All analyses, and all their settings."""
+
+from typing import Any
+
+from bidsbayes.analyses import glm
+from bidsbayes.analyses.base import Analysis, digest
+from bidsbayes.analyses.request import SHARED_SETTINGS, Request
+
+ANALYSES = {module.ANALYSIS.name: module.ANALYSIS for module in (glm,)}
+SETTINGS = (*SHARED_SETTINGS, *(setting for analysis in ANALYSES.values() for setting in analysis.settings))
+DEFAULTS: dict[str, Any] = {setting.key: setting.default for setting in SETTINGS}
+
+
+def recipe(analysis: Analysis, request: Request) -> str:
+    """A digest of how an analysis is done. Defaults are left out, so a release with new settings redoes nothing."""
+    used = analysis.settings_used(request)
+    return digest([analysis.revision, {key: value for key, value in used.items() if value != DEFAULTS.get(key)}])

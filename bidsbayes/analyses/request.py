@@ -1,0 +1,51 @@
+"""What the user asked for, and the settings that the analyses share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bidsbayes.design.contrasts import Contrast
+from bidsbayes.design.response import HRF_MODELS
+from bidsbayes.settings import BOOLEAN, TEXT, Setting, Settings, count, number, one_of
+
+SHARED_SETTINGS = (
+    Setting("design.hrf", "spm", one_of(*HRF_MODELS), "The response to an event."),
+    Setting("design.fir_length", 24.0, number(above=0, below=200), "Seconds that `fir` covers, in bins of one TR."),
+    Setting("design.condition_column", "trial_type", TEXT, "The column of the events that names the conditions."),
+    Setting("design.scaling", "percent", one_of("percent", "none"), "Whether each voxel is scaled to a mean of 100."),
+    Setting("design.fd_threshold", 0.5, number(above=0), "Framewise displacement in mm above which `outliers` censors."),
+    Setting("design.acompcor", 6, count(1), "How many components `acompcor` takes."),
+    Setting("design.drift", "cosine", one_of("cosine", "polynomial", "none"), "The columns for slow drift."),
+    Setting("design.high_pass", 128.0, number(least=1), "The shortest period, in seconds, of the cosines."),
+    Setting("design.drift_order", 3, count(0, 50), "The degree of the polynomial."),
+    Setting(
+        "design.dummy_scans",
+        "auto",
+        one_of("auto") | count(),
+        "Volumes left out at the start; `auto` takes fMRIPrep's non-steady-state columns.",
+    ),
+    Setting("noise.autocorrelation", True, BOOLEAN, "Whether the noise is correlated in time."),
+    Setting(
+        "noise.volumes",
+        "vb",
+        one_of("vb", "wls", "none"),
+        "Each volume's noise: learned with the fit, taken from least-squares residuals, or the same in all.",
+    ),
+    Setting("ppm.effect", 0.1, number(least=0), "The effect to exceed, in percent of the voxel's mean."),
+    Setting("ppm.probability", 0.95, number(above=0, below=1), "The cut for cluster tables and figures."),
+    Setting("ppm.min_cluster", 0.0, number(least=0), "The least cluster size, in mm3, for tables and figures."),
+    Setting(
+        "participant.combine",
+        "runs",
+        one_of("runs", "sessions", "none"),
+        "Combine runs within each session, across sessions too, or not at all.",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    settings: Settings
+    contrasts: Sequence[Contrast] = ()  # none stands for each condition against baseline
+    nuisance: Sequence[str] = ("auto",)
+    smoothing: float = 0.0
+    seed: int = 0

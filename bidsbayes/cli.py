@@ -1,0 +1,121 @@
+"""The ``bidsbayes`` command: from arguments to a job, and from its outcome to an exit code."""
+
+import argparse
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from bidsbayes.errors import BidsBayesError, MissingInputError, UnknownLevelError, UsageError, listing
+from bidsbayes.notes import Console, log, logging_to
+from bidsbayes.options import LEVELS, build_parser
+
+if TYPE_CHECKING:
+    from bidsbayes.analyses.request import Request
+    from bidsbayes.inputs.selection import Selection
+    from bidsbayes.job import Job
+
+
+def _request(arguments: argparse.Namespace) -> "Request":
+    from bidsbayes.analyses.registry import SETTINGS
+    from bidsbayes.analyses.request import Request
+    from bidsbayes.design.contrasts import Contrast
+    from bidsbayes.inputs.text import read_toml
+    from bidsbayes.outputs.names import check_labels
+    from bidsbayes.settings import parse_assignment, resolve
+
+    given = [(str(arguments.config), *item) for item in read_toml(arguments.config).items()] if arguments.config else []
+    settings = resolve(SETTINGS, given + [("--set", *parse_assignment(text)) for text in arguments.set])
+    contrasts = [Contrast.parse(text) for text in arguments.contrast]
+    check_labels([contrast.name for contrast in contrasts], "Give each --contrast a short name of its own.")
+    if "none" in arguments.nuisance and len(set(arguments.nuisance)) > 1:
+        raise UsageError("--nuisance none cannot stand beside other terms. Give one or the other.")
+    log.debug("Settings: %s", settings)
+    return Request(settings, contrasts, arguments.nuisance or ["auto"], arguments.smoothing, arguments.random_seed)
+
+
+def _selection(arguments: argparse.Namespace) -> "Selection":
+    from bidsbayes.inputs.selection import Selection, read_filter_file
+
+    filters = [{key: labels} for key, labels in (("ses", arguments.session_label), ("task", arguments.task)) if labels]
+    from_file = [read_filter_file(arguments.bids_filter_file)] if arguments.bids_filter_file else []
+    return Selection(arguments.participant_label, [*filters, *from_file], arguments.space, arguments.shard)
+
+
+def make_job(arguments: argparse.Namespace) -> "Job":
+    """Check the arguments, and open the input and output folders. Nothing is written."""
+    from bidsbayes.analyses.registry import ANALYSES
+    from bidsbayes.inputs.dataset import Dataset
+    from bidsbayes.job import Job
+    from bidsbayes.outputs.folder import OutputFolder
+
+    if arguments.level not in LEVELS:
+        raise UnknownLevelError(f"'{arguments.level}' is not an analysis level. Choose from: {listing(LEVELS)}.")
+    request = _request(arguments)
+    if arguments.mask and not arguments.mask.is_file():
+        raise MissingInputError(f"{arguments.mask} is not a file. Give --mask a NIfTI image.")
+    dataset = Dataset.open(
+        arguments.bids_dir,
+        arguments.derivatives,
+        validate=not arguments.skip_bids_validation,
+        database=arguments.bids_database_dir,
+    )
+    return Job(
+        dataset,
+        OutputFolder.open(arguments.output_dir, dataset.root, dataset.derivatives),
+        _selection(arguments),
+        [ANALYSES[name] for name in dict.fromkeys(arguments.analysis or ["glm"])],
+        request,
+        mask=arguments.mask.absolute() if arguments.mask else None,
+        overwrite=arguments.overwrite,
+        dry_run=arguments.dry_run,
+        report=not arguments.no_report,
+    )
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    arguments = build_parser().parse_args(argv)
+    log.setLevel(logging.DEBUG if arguments.verbose else logging.INFO)
+
+    from bidsbayes.jit import offer_cache
+    from bidsbayes.parallel import threads
+    from bidsbayes.participant import run_participants
+
+    job = make_job(arguments)
+    offer_cache(arguments.work_dir / "kernels" if arguments.work_dir else None)
+    with threads(arguments.nprocs):
+        run_participants(job)
+    if job.failures:
+        log.info("Not finished, for the reasons above: %s", listing((failure.about for failure in job.failures), 50))
+    return job.failures[0].error.exit_code if job.failures else 0
+
+
+def _terminate(number: int, _: Any) -> None:
+    raise KeyboardInterrupt(number)
+
+
+def guarded(command: Callable[[], int]) -> int:
+    """Run a command with the log on standard error, and turn errors and signals into a message and an exit code."""
+    main_thread = threading.current_thread() is threading.main_thread()
+    earlier = signal.signal(signal.SIGTERM, _terminate) if main_thread else None
+    with logging_to(Console()):
+        try:
+            return command()
+        except BidsBayesError as error:
+            log.error("%s", error)
+            return error.exit_code
+        except KeyboardInterrupt as stop:
+            log.error("Stopped. Run the same command again to go on: finished work is kept.")
+            return 128 + (stop.args[0] if stop.args else signal.SIGINT)
+        except BrokenPipeError:  # the reader of --dry-run has seen enough
+            sys.stdout = None
+            return 0
+        finally:
+            if earlier is not None:
+                signal.signal(signal.SIGTERM, earlier)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return guarded(lambda: _run(argv))

@@ -1,0 +1,1 @@
+"""Turns events, motion and physiological traces into named columns and contrasts. No files."""

@@ -1,0 +1,79 @@
+"""Contrasts: as the user names them, and as weights on one design's columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsbayes.arrays import FloatArray
+from bidsbayes.design.expressions import parse_rows
+from bidsbayes.design.matrix import Design
+from bidsbayes.errors import DataError, UsageError, listing
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Weights by condition or column name. Several rows make a joint test."""
+
+    name: str
+    rows: tuple[Mapping[str, float], ...]
+
+    @classmethod
+    def parse(cls, text: str) -> "Contrast":
+        """Read ``NAME=EXPRESSION``."""
+        name, equals, expression = text.partition("=")
+        try:
+            if not equals or not name.strip() or "`" in name:
+                raise UsageError("it needs a name, as in 'faceGtHouse=face - house'.")
+            return cls(name.strip(), tuple(parse_rows(expression)))
+        except UsageError as error:
+            raise UsageError(f"The contrast '{text[:80]}' is not valid: {error}") from None
+
+    @property
+    def terms(self) -> list[str]:
+        return list(dict.fromkeys(term for row in self.rows for term in row))
+
+    @property
+    def text(self) -> str:
+        def term(name: str, weight: float) -> str:
+            size = "" if abs(weight) == 1 else f"{abs(weight):.6g}*"
+            return f"{'-' if weight < 0 else '+'} {size}{name if name.isidentifier() else f'`{name}`'}"
+
+        return "; ".join(" ".join(term(*item) for item in row.items()).removeprefix("+ ") for row in self.rows)
+
+    def missing_from(self, design: Design) -> list[str]:
+        known = {*design.names, *design.conditions}
+        return [term for term in self.terms if term not in known]
+
+    def weights(self, design: Design) -> FloatArray:
+        """(rows, columns) weights, without the rows that follow from earlier ones."""
+        rows: list[FloatArray] = []
+        for row in self.rows:
+            weights = np.sum([weight * _selector(design, term) for term, weight in row.items()], axis=0)
+            if np.linalg.matrix_rank(np.array([*rows, weights])) > len(rows):
+                rows.append(weights)
+        if not rows:
+            raise DataError(f"The weights of the contrast '{self.name}' cancel. Correct it.")
+        return np.array(rows)
+
+
+def _selector(design: Design, term: str) -> FloatArray:
+    of_condition = np.array([column.condition == term and column.weighed for column in design.columns])
+    return (of_condition if of_condition.any() else np.array(design.names) == term) * 1.0
+
+
+def check_estimable(name: str, weights: FloatArray, matrix: FloatArray, columns: Sequence[str]) -> None:
+    """Refuse (rows, columns) weights whose value the design leaves open, naming the columns that are collinear."""
+    scale = np.linalg.norm(matrix, axis=0)
+    scale[scale == 0] = 1
+    _, singular, right = np.linalg.svd(matrix / scale, full_matrices=len(matrix) < len(columns))
+    null = right[np.sum(singular > 1e-7 * singular[0]) :]
+    for row in weights / scale:
+        unseen = null.T @ (null @ row) / np.linalg.norm(row)
+        if np.linalg.norm(unseen) > 1e-5:
+            involved = [column for column, part in zip(columns, unseen, strict=True) if abs(part) > 0.02 * max(abs(unseen))]
+            cause = "are collinear" if len(involved) > 1 else "is zero"
+            raise DataError(
+                f"The contrast '{name}' cannot be estimated, because {listing(involved)} {cause} in the design. "
+                "Leave one of them out, or merge them."
+            )

@@ -1,0 +1,1 @@
+"""Turns a BIDS dataset into `Run` objects: image, mask, timing, events and confounds."""

@@ -1,0 +1,109 @@
+"""fMRIPrep's confound tables, under any generation of its column names."""
+
+import fnmatch
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsbayes.arrays import BoolArray, FloatArray
+from bidsbayes.errors import DataError
+from bidsbayes.inputs.tables import Table, read_table
+
+MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+_OLD_NAMES = {
+    **dict(zip(("x", "y", "z", "rotx", "roty", "rotz"), MOTION, strict=True)),
+    "framewisedisplacement": "framewise_displacement",
+    "whitematter": "white_matter",
+    "globalsignal": "global_signal",
+    "stddvars": "std_dvars",
+    "non-stddvars": "dvars",
+}
+_NUMBERED = {
+    name.replace("_", ""): name
+    for name in ("a_comp_cor", "t_comp_cor", "cosine", "non_steady_state_outlier", "motion_outlier", "aroma_motion")
+} | {"aromaaggrcomp": "aroma_motion"}
+_NO_FIRST_ROW = re.compile(r"derivative|framewise_displacement|dvars|rmsd|_lag|_dt$|^fd")
+
+
+def modern_name(name: str) -> str:
+    """The name that today's fMRIPrep gives a column, with an underscore before any number."""
+    lower = re.sub(r"\s+", "_", name.lower())
+    numbered = re.fullmatch(r"([a-z_]+?)_?(\d+)", lower)
+    if numbered and (stem := _NUMBERED.get(numbered[1].replace("_", ""))):
+        return f"{stem}_{numbered[2]}"
+    return _OLD_NAMES.get(lower, lower)
+
+
+@dataclass(frozen=True)
+class Confounds:
+    table: Table
+    names: dict[str, str]  # from the modern name to the file's
+    metadata: Mapping[str, Any]
+
+    def matching(self, pattern: str) -> list[str]:
+        """The file's columns that a name or a glob selects, in the file's spelling or the modern one."""
+        if pattern in self.table.columns:
+            return [pattern]
+        if modern_name(pattern) in self.names:
+            return [self.names[modern_name(pattern)]]
+        lower = pattern.lower()
+        return [
+            column
+            for column in self.table.columns
+            if fnmatch.fnmatchcase(column.lower(), lower) or fnmatch.fnmatchcase(modern_name(column), lower)
+        ]
+
+    def column(self, name: str) -> FloatArray:
+        """A column in full. Differences have no first row, which becomes 0; any other gap is an error."""
+        values = self.table.numbers(name)
+        if np.isnan(values[0]) and _NO_FIRST_ROW.search(modern_name(name)):
+            values[0] = 0.0
+        if len(gaps := np.flatnonzero(np.isnan(values))):
+            raise self.table.error(name, gaps[0], "a value is missing. Fill it in, or leave the column out of --nuisance")
+        return values
+
+    def motion(self) -> FloatArray | None:
+        """The (volumes, 6) realignment parameters, translations first."""
+        if not all(name in self.names for name in MOTION):
+            return None
+        return np.column_stack([self.column(self.names[name]) for name in MOTION])
+
+    def displacement(self) -> FloatArray | None:
+        """Framewise displacement in mm: the file's, or else from the motion, for a head of 50 mm radius."""
+        if "framewise_displacement" in self.names:
+            return self.column(self.names["framewise_displacement"])
+        motion = self.motion()
+        if motion is None:
+            return None
+        return np.abs(np.diff(motion, axis=0, prepend=motion[:1])) @ [1, 1, 1, 50, 50, 50]
+
+    def non_steady(self) -> BoolArray:
+        flags = np.zeros(len(self.table), bool)
+        for name in self.matching("non_steady_state_outlier*"):
+            flags |= self.column(name) != 0
+        return flags
+
+    def acompcor(self) -> list[str]:
+        """The anatomical CompCor columns in order; of the combined mask where the sidecar tells the masks apart."""
+        columns = sorted(self.matching("a_comp_cor_*[0-9]"), key=lambda name: (len(name), name))
+        entries = {name: self.metadata.get(name) for name in columns}
+        combined = [name for name, entry in entries.items() if isinstance(entry, dict) and entry.get("Mask") == "combined"]
+        return combined or columns
+
+
+def read_confounds(path: Path, volumes: int, metadata: Mapping[str, Any]) -> Confounds:
+    table = read_table(path)
+    if len(table) != volumes:
+        raise DataError(
+            f"{path} has {len(table)} rows, but the image has {volumes} volumes. "
+            "Use the confounds made for this image; if volumes were cut from it, cut the same rows."
+        )
+    names: dict[str, str] = {}
+    for column in table.columns:
+        if column == modern_name(column) or modern_name(column) not in names:
+            names[modern_name(column)] = column
+    return Confounds(table, names, metadata)

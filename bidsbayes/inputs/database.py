@@ -1,0 +1,45 @@
+"""``--bids-database-dir``: a pybids index of the raw dataset, kept between calls."""
+
+import os
+import shutil
+import sqlite3
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+from bidsbayes.errors import DataError, WriteError
+from bidsbayes.inputs.index import Index, layout_of
+from bidsbayes.notes import log
+
+_NAME = "layout_index.sqlite"
+
+
+def _create(folder: Path, root: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(suffix=".part", dir=folder))
+        try:
+            layout_of(root, None, scratch).connection_manager.engine.dispose()
+            (scratch / _NAME).replace(folder / _NAME)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    except OSError as error:
+        raise WriteError(f"{folder} cannot be written ({error}). Choose another --bids-database-dir.") from None
+
+
+def stored_index(folder: Path, root: Path, subject: str) -> Index:
+    """A participant's files from the database, which is made if absent and passed over where it is out of date."""
+    file = folder / _NAME
+    if not file.exists():
+        _create(folder, root)
+    try:
+        with closing(sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True)) as database:
+            query = "SELECT path FROM files WHERE dirname = ?1 OR substr(path, 1, length(?2)) = ?2"
+            paths = [Path(name) for (name,) in database.execute(query, (str(root), f"{root}/sub-{subject}/"))]
+    except sqlite3.Error as error:
+        raise DataError(f"{file} is not a pybids database ({error}). Delete it, and it will be made again.") from None
+    folders = [root, *(Path(name) for name, _, _ in os.walk(root / f"sub-{subject}"))]
+    if not paths or any(path.stat().st_mtime_ns > file.stat().st_mtime_ns for path in folders):
+        log.info("%s does not describe sub-%s as it is now; its folder is indexed instead.", file, subject)
+        return Index.build(root, subject)
+    return Index(root, paths)

@@ -1,0 +1,81 @@
+"""A run's events, by condition."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bidsbayes.arrays import BoolArray, FloatArray
+from bidsbayes.errors import DataError
+from bidsbayes.inputs.tables import MISSING, Table, read_table
+from bidsbayes.notes import note, warn
+
+DEFAULT_CONDITION = "event"
+
+
+@dataclass(frozen=True)
+class Events:
+    """The rows of an events file that have an onset. Times are in seconds from the start of the first volume."""
+
+    table: Table
+    rows: BoolArray
+    onsets: FloatArray
+    durations: FloatArray
+
+    def conditions(self, column: str) -> dict[str, FloatArray]:
+        """For each condition in alphabetical order, an (events, 3) array of onset, duration and amplitude."""
+        if self.table.find(column) is None and column == "trial_type":
+            note(f"{self.table.path.name} has no trial_type: all events form one condition, '{DEFAULT_CONDITION}'.")
+            names = np.full(len(self.onsets), DEFAULT_CONDITION, object)
+        else:
+            names = np.array(self.table.text(column), object)[self.rows]
+        # "NA" may well be a condition (negative affect), so only the spellings of BIDS and pandas mean "none".
+        named = np.array([name.casefold() not in MISSING - {"na"} for name in names], bool)
+        if not named.all():
+            note(f"{self.table.path.name}: {np.sum(~named)} events with n/a in {column} were dropped.")
+        triples = np.column_stack([self.onsets, self.durations, self._amplitudes(named)])
+        order = np.argsort(names[named], kind="stable")
+        found, starts = np.unique(names[named][order], return_index=True)
+        return dict(zip(found, np.split(triples[named][order], starts[1:]), strict=False))
+
+    def _amplitudes(self, used: BoolArray) -> FloatArray:
+        if self.table.find("modulation") is None:
+            return np.ones(len(self.onsets))
+        amplitudes = self.table.numbers("modulation")[self.rows]
+        if absent := np.sum(np.isnan(amplitudes[used])):
+            warn(f"{self.table.path.name}: {absent} events with n/a in modulation have an amplitude of 1.")
+        return np.nan_to_num(amplitudes, nan=1.0)
+
+    def check_within(self, run_length: float) -> None:
+        """Warn of events after the run, and refuse a file that mostly misses it."""
+        late = int(np.sum(self.onsets >= run_length))
+        outside = late + int(np.sum(self.onsets + self.durations < -60))
+        if outside > len(self.onsets) / 2:
+            looks_like_ms = np.max(self.onsets) / 1000 < 1.5 * run_length < np.max(self.onsets) / 20
+            remedy = "They look like milliseconds: give" if looks_like_ms else "Check RepetitionTime, and give"
+            raise DataError(
+                f"{self.table.path}: {outside} of {len(self.onsets)} events fall outside the run, which lasts "
+                f"{run_length:g} s. {remedy} onsets and durations in seconds from the first volume."
+            )
+        if late:
+            warn(f"{self.table.path.name}: {late} events start after the end of the run ({run_length:g} s).")
+        if len(self.onsets) > 1 and np.median(self.durations) > run_length and np.ptp(self.onsets) > 0:
+            raise DataError(
+                f"{self.table.path}: most events last longer than the run ({run_length:g} s). "
+                "The durations look like milliseconds: give them in seconds."
+            )
+
+
+def read_events(path: Path) -> Events:
+    """Read an events file. An event without an onset is dropped, and one without a duration is an impulse."""
+    table = read_table(path, key=["onset"])
+    onsets = table.numbers("onset")
+    rows = ~np.isnan(onsets)
+    if not rows.all():
+        note(f"{path.name}: {np.sum(~rows)} events with n/a in onset were dropped.")
+    durations = table.numbers("duration")
+    if unknown := np.sum(np.isnan(durations[rows])):
+        note(f"{path.name}: {unknown} events with n/a in duration count as impulses.")
+    if len(negative := np.flatnonzero(rows & (durations < 0))):
+        raise table.error("duration", negative[0], "a duration cannot be negative. Correct it, or write n/a")
+    return Events(table, rows, onsets[rows], np.nan_to_num(durations[rows]))

@@ -1,0 +1,94 @@
+"""One participant's files in one dataset, indexed by pybids, with the inheritance principle of BIDS."""
+
+import re
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bidsbayes.errors import DataError
+
+SPATIAL = frozenset({"space", "cohort", "res", "den", "desc"})
+_INDEXED = frozenset({"run", "echo", "chunk"})
+
+
+@dataclass(frozen=True)
+class File:
+    path: Path
+    entities: Mapping[str, str]  # as the name spells them: {"sub": "01", "run": "1"}
+    suffix: str
+    extension: str
+
+    @classmethod
+    def named(cls, path: Path) -> "File":
+        # pybids drops the entities that it does not know, and two runs may differ in just those.
+        stem, dot, extension = path.name.partition(".")
+        *pairs, suffix = stem.split("_")
+        return cls(path, {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix, dot + extension)
+
+    @property
+    def is_volume(self) -> bool:
+        return self.extension in (".nii", ".nii.gz")
+
+    def identity(self, without: Collection[str] = ()) -> dict[str, str]:
+        """The entities in a form that compares: run-1 is run-01."""
+        return {key: comparable(key, value) for key, value in self.entities.items() if key not in without}
+
+
+def comparable(key: str, value: object) -> str:
+    text = str(value)
+    return str(int(text)) if key in _INDEXED and text.isdecimal() else text
+
+
+def participants_in(root: Path) -> list[str]:
+    """The labels of a dataset's participant folders."""
+    return sorted(path.name[4:] for path in root.glob("sub-*") if "." not in path.name and path.is_dir())
+
+
+def layout_of(root: Path, subject: str | None, database: Path | None = None) -> Any:
+    """A pybids index of the dataset's top and of one participant's functional and anatomical files, or everyone's."""
+    from bids import BIDSLayout, BIDSLayoutIndexer
+
+    wanted = re.escape(subject) if subject else "[^/]+"
+    ignore = [
+        re.compile(rf"^/(?!sub-{wanted}(/|$)|[^/]+\.(json|tsv)$)"),
+        re.compile(r"/(\.|(figures|log|dwi|fmap|perf|eeg|meg|beh)$)"),
+    ]
+    # Sidecars are read in `sidecars`, which takes encodings that pybids does not, and only the ones in use.
+    indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)
+    with warnings.catch_warnings(action="ignore"):
+        return BIDSLayout(root, validate=False, indexer=indexer, database_path=database, config="bids")
+
+
+class Index:
+    """The files of one participant, and those at the top of the dataset."""
+
+    def __init__(self, root: Path, paths: Collection[Path]) -> None:
+        self.root = root
+        self.files = [File.named(path) for path in sorted(paths)]
+
+    @classmethod
+    def build(cls, root: Path, subject: str) -> "Index":
+        return cls(root, [Path(name) for name in layout_of(root, subject).get(return_type="filename")])
+
+    def having(self, suffix: str, extensions: Collection[str]) -> list[File]:
+        return [file for file in self.files if file.suffix == suffix and file.extension in extensions]
+
+    def inherited(self, target: File, suffix: str, extension: str, ignoring: Collection[str] = ()) -> list[File]:
+        """The files that apply to a target, from the most general to the most specific."""
+        identity = target.identity(ignoring).items()
+        files = [file for file in self.having(suffix, [extension]) if file.identity(ignoring).items() <= identity]
+        return sorted(files, key=lambda file: (len(file.path.parts), len(file.entities), _same_spelling(file, target)))
+
+    def nearest(self, target: File, suffix: str, extension: str, ignoring: Collection[str] = ()) -> File | None:
+        """The most specific file that applies to a target."""
+        files = self.inherited(target, suffix, extension, ignoring)
+        ranks = [(len(file.path.parts), len(file.entities), _same_spelling(file, target)) for file in files[-2:]]
+        if len(ranks) == 2 and ranks[0] == ranks[1]:
+            raise DataError(f"{files[-2].path} and {files[-1].path} both apply to {target.path.name}. Remove one.")
+        return files[-1] if files else None
+
+
+def _same_spelling(file: File, target: File) -> int:
+    return len(file.entities.items() & target.entities.items())

@@ -1,0 +1,84 @@
+"""Text files in any of the encodings that editors and spreadsheets save."""
+
+import codecs
+import gzip
+import json
+import tomllib
+import unicodedata
+import zlib
+from pathlib import Path
+from typing import Any
+
+from bidsbayes.errors import DataError, MissingInputError, UsageError
+
+MAX_BYTES = 256 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def unreadable(path: Path, error: OSError) -> MissingInputError:
+    """The error for a file that cannot be opened."""
+    if path.is_symlink() and not path.exists():
+        return MissingInputError(f"{path} is a link to a file that is not there. Fetch it (datalad get) and run again.")
+    return MissingInputError(f"{path} cannot be read ({error.strerror or error}). Check its path and permissions.")
+
+
+def _encodings(raw: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return (encoding,)
+    head = raw[:2000]
+    if head.count(0) > len(head) / 4:
+        return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be",)
+    return ("utf-8", "cp1252", "latin-1")
+
+
+def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
+    """A file's text, inflated if it is gzipped, with plain line ends and no byte-order mark."""
+    try:
+        with path.open("rb") as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            raw = (gzip.GzipFile(fileobj=file) if zipped else file).read(max_bytes + 1)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise DataError(f"{path} is truncated or damaged ({error}). Copy it again from its source.") from None
+    except OSError as error:
+        raise unreadable(path, error) from None
+    if len(raw) > max_bytes:
+        raise DataError(f"{path} holds more than the limit of {max_bytes // 2**20} MB. Check that it is the right file.")
+    for encoding in _encodings(raw):
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n")
+            return unicodedata.normalize("NFC", text.replace("\r", "\n"))
+    raise DataError(f"{path} is not a text file. Save it as UTF-8 text.")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A JSON file that holds one object."""
+    try:
+        content = json.loads(read_text(path, 16 * 2**20))
+    except RecursionError:
+        raise DataError(f"{path} is nested too deeply to be read. Check that it is the right file.") from None
+    except DataError:
+        raise
+    except ValueError as error:
+        raise DataError(f"{path} is not valid JSON ({error}). Correct it.") from None
+    if not isinstance(content, dict):
+        raise DataError(f"{path} must hold one JSON object, in curly brackets. Correct it.")
+    return content
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A configuration file."""
+    try:
+        return tomllib.loads(read_text(path, 2**20))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UsageError(f"{path} is not valid TOML ({error}). Correct it; text values need quotes.") from None

@@ -1,0 +1,83 @@
+"""When each volume and each slice was acquired."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsbayes.arrays import FloatArray
+from bidsbayes.errors import DataError
+from bidsbayes.inputs.images import Header
+from bidsbayes.inputs.sidecars import Metadata
+from bidsbayes.notes import warn
+
+_LONGEST_TR = 50.0
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Times in seconds from the start of the first volume."""
+
+    tr: float
+    starts: FloatArray  # (volumes,)
+    reference: float  # the moment within a volume that its values stand for
+    slice_times: FloatArray | None  # within a volume, in the order of the image's slices
+    slice_axis: int
+    corrected: bool  # whether the slices were interpolated to the reference time
+
+    @property
+    def times(self) -> FloatArray:
+        return self.starts + self.reference
+
+    @property
+    def length(self) -> float:
+        return float(self.starts[-1] + self.tr)
+
+
+def _volume_starts(metadata: Metadata, header: Header) -> tuple[float, FloatArray]:
+    starts = metadata.numbers("VolumeTiming")
+    if starts is not None:
+        if len(starts) != header.volumes or np.any(np.diff(starts) <= 0):
+            raise metadata.error("VolumeTiming", f"must list {header.volumes} rising times, one for each volume")
+        if np.min(np.diff(starts)) > _LONGEST_TR:
+            raise metadata.error("VolumeTiming", "looks like milliseconds. Give it in seconds")
+        return float(np.median(np.diff(starts))), starts
+    tr = metadata.number("RepetitionTime")
+    if tr is None:
+        raise DataError(f"{header.path} has no RepetitionTime in any sidecar. Add it, in seconds, to its .json file.")
+    if tr > _LONGEST_TR:
+        raise metadata.error("RepetitionTime", f"is {tr:g}, which looks like milliseconds. Give it in seconds")
+    if tr < 0.01:
+        raise metadata.error("RepetitionTime", f"is {tr:g}. Give the time between volumes in seconds")
+    if header.tr and abs(header.tr - tr) > 0.01 * tr:
+        warn(f"The image's header gives a TR of {header.tr:g} s and the sidecar {tr:g} s. The sidecar's is used.")
+    return tr, tr * np.arange(header.volumes)
+
+
+def read_timing(metadata: Metadata, header: Header) -> Timing:
+    """The timing of a run, from its raw and preprocessed sidecars together."""
+    tr, starts = _volume_starts(metadata, header)
+    slice_times = metadata.numbers("SliceTiming")
+    direction = str(metadata.get("SliceEncodingDirection", "k")).strip().lower()
+    if direction not in ("i", "j", "k", "i-", "j-", "k-"):
+        raise metadata.error("SliceEncodingDirection", f"is '{direction}'. Write i, j or k, with or without a minus")
+    if slice_times is not None and (slice_times.min() < 0 or slice_times.max() > tr * 1.01):
+        raise metadata.error("SliceTiming", f"has values outside 0 to {tr:g} s. Give seconds from the volume's start")
+    if slice_times is not None and direction.endswith("-"):
+        slice_times = slice_times[::-1]
+
+    flag, start = metadata.flag("SliceTimingCorrected"), metadata.number("StartTime")
+    corrected = bool(flag) or (flag is None and start is not None)
+    if corrected and start is not None:
+        if abs(start) > _LONGEST_TR:
+            raise metadata.error("StartTime", f"is {start:g}, which looks like milliseconds. Give it in seconds")
+        reference = start
+    elif slice_times is not None:
+        reference = float(slice_times.min() + slice_times.max()) / 2
+    else:
+        duration = metadata.number("FrameAcquisitionDuration") or metadata.number("AcquisitionDuration")
+        if not duration or duration > tr:  # converters also write the whole run's length here
+            duration = tr - (metadata.number("DelayTime") or 0.0)
+        if not 0 < duration <= tr:
+            raise metadata.error("DelayTime", f"must be between 0 and {tr:g} s. Give it in seconds")
+        reference = duration / 2
+    return Timing(tr, starts, reference, slice_times, "ijk".index(direction[0]), corrected)

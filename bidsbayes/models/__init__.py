@@ -1,0 +1,1 @@
+"""Arrays in, a frozen result out. Data are (volumes, voxels). No files, no BIDS."""

@@ -1,0 +1,71 @@
+"""Unshrunk estimates, which are what travels from runs to participants to groups, and their combination."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bidsbayes.arrays import FloatArray, IntArray
+from bidsbayes.models.tails import f_to_z, t_over_z
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A contrast in each voxel, from the likelihood alone."""
+
+    effect: FloatArray
+    variance: FloatArray
+    dof: FloatArray | float = np.inf
+
+    @cached_property
+    def normal_sd(self) -> FloatArray:
+        """The sd under which a normal likelihood gives the same z, so that few degrees of freedom are honoured."""
+        sd = np.sqrt(self.variance, dtype=np.float64)
+        return sd if np.all(np.isinf(self.dof)) else sd * t_over_z(self.effect / sd, self.dof)
+
+    @property
+    def z(self) -> FloatArray:
+        return self.effect / self.normal_sd
+
+
+@dataclass(frozen=True)
+class JointEstimate:
+    """Several contrasts tested together."""
+
+    scores: FloatArray  # (rows, voxels): the effects times the inverse Cholesky factor of their covariance
+    precision: FloatArray  # (voxels,): the geometric mean of the eigenvalues of the inverse covariance
+    dof: FloatArray | float
+
+    @property
+    def f(self) -> FloatArray:
+        return np.mean(self.scores**2, axis=0)
+
+    @property
+    def z(self) -> FloatArray:
+        return f_to_z(self.f, len(self.scores), self.dof)
+
+
+def combine(runs: Iterable[tuple[IntArray, Estimate]], size: int) -> Estimate:
+    """Weigh runs by their precision. Each comes with its voxels' positions among `size`, and all must be covered."""
+    precision, weighted, dof = np.zeros((3, size))
+    for voxels, run in runs:
+        precision[voxels] += 1 / run.variance.astype(np.float64)
+        weighted[voxels] += run.effect / run.variance.astype(np.float64)
+        dof[voxels] += run.dof
+    return Estimate(weighted / precision, 1 / precision, dof)
+
+
+def combine_joint(runs: Iterable[tuple[IntArray, JointEstimate]], size: int) -> JointEstimate:
+    """Weigh joint tests by their precision, with no covariance matrix stored.
+
+    This is exact when the runs' covariances are proportional, and keeps the null distribution when they are not.
+    """
+    precision, dof = np.zeros((2, size))
+    weighted = None
+    for voxels, run in runs:
+        weighted = np.zeros((len(run.scores), size)) if weighted is None else weighted
+        weighted[:, voxels] += run.scores * np.sqrt(run.precision)
+        precision[voxels] += run.precision
+        dof[voxels] += run.dof
+    return JointEstimate(weighted / np.sqrt(precision), precision, dof)

@@ -1,0 +1,84 @@
+"""The general linear model with a flat prior on its coefficients, averaged over each voxel's class of noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsbayes.arrays import FloatArray, IntArray
+from bidsbayes.models.blocks import Block, as_groups, blocks_of
+from bidsbayes.models.estimates import Estimate, JointEstimate
+from bidsbayes.models.gls import Projector, Projectors, Scores
+from bidsbayes.models.noise import NoiseModel
+from bidsbayes.parallel import each
+
+
+@dataclass(frozen=True)
+class GlmFit:
+    estimates: list[Estimate | JointEstimate]  # one for each contrast
+    noise_sd: FloatArray  # (voxels,), in a typical volume
+    lag_one: FloatArray  # (voxels,), the noise's autocorrelation
+    noise_class: IntArray  # (voxels,), the most probable
+    dof: int
+
+
+def _contrast_posterior(
+    projector: Projector, scores: Scores, responsibility: FloatArray, weights: FloatArray
+) -> FloatArray:
+    """For one row, the effect above its variance. For several, their scores above their precision."""
+    on_basis = weights @ projector.basis.inverse
+    loadings = on_basis @ projector.inverse_root  # (classes, rows, rank)
+    shifts = loadings.astype(np.float32) @ scores.projections  # each class's departure from least squares
+    shift = np.einsum("cn,cin->in", responsibility, shifts)
+    effect = on_basis @ scores.coefficients + shift
+    level = responsibility * scores.energy / projector.basis.dof
+    unit_covariance = loadings @ loadings.mT
+    spread = (shifts - shift) * np.sqrt(responsibility)[:, None]
+    if len(weights) == 1:
+        return np.vstack([effect, unit_covariance[:, 0, 0] @ level + np.einsum("cin,cin->n", spread, spread)])
+    covariance = np.tensordot(level, unit_covariance, (0, 0)) + spread.transpose(2, 1, 0) @ spread.transpose(2, 0, 1)
+    root = np.linalg.cholesky(covariance)
+    for row in range(len(weights)):
+        effect[row] = (effect[row] - np.einsum("nj,jn->n", root[:, row, :row], effect[:row])) / root[:, row, row]
+    return np.vstack([effect, np.exp(-2 * np.log(np.diagonal(root, axis1=1, axis2=2)).mean(axis=1))])
+
+
+def fit_glm(
+    bold: FloatArray,
+    design: FloatArray,
+    contrasts: Sequence[FloatArray],
+    noise: NoiseModel,
+    *,
+    groups: IntArray | None = None,
+) -> GlmFit:
+    """Estimate contrasts in every voxel.
+
+    Parameters
+    ----------
+    bold : (volumes, voxels)
+    design : (volumes, columns), or (groups, volumes, columns) with each voxel's design in `groups`
+    contrasts : each (columns,), or (rows, columns) for a joint test
+    noise : from `learn_noise`
+    """
+    designs, groups = as_groups(bold, design, groups)
+    rows = [np.atleast_2d(np.asarray(weights, np.float64)) for weights in contrasts]
+    count = bold.shape[1]
+    results = [np.empty((len(weights) + 1, count), np.float32) for weights in rows]
+    noise_sd, lag_one = np.empty((2, count), np.float32)
+    noise_class = np.empty(count, np.int8)
+    projectors = Projectors(designs, noise.filters)
+
+    def fit(block: Block) -> int:
+        projector = projectors[block.group]
+        scores = projector.score(block.of(bold))
+        responsibility = scores.responsibilities(noise.weights)
+        noise_sd[block.voxels] = np.sqrt(np.sum(responsibility * scores.energy, axis=0) / projector.basis.dof)
+        lag_one[block.voxels] = noise.lag_one @ responsibility
+        noise_class[block.voxels] = responsibility.argmax(axis=0)
+        for weights, result in zip(rows, results, strict=True):
+            result[:, block.voxels] = _contrast_posterior(projector, scores, responsibility, weights)
+        return projector.basis.dof
+
+    dof = min(each(fit, blocks_of(groups)))
+    estimates = [Estimate(r[0], r[1], dof) if len(r) == 2 else JointEstimate(r[:-1], r[-1], dof) for r in results]
+    return GlmFit(estimates, noise_sd, lag_one, noise_class, dof)

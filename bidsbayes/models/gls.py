@@ -1,0 +1,70 @@
+"""Generalised least squares under every class of noise at once, with no solve per voxel."""
+
+import threading
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from bidsbayes.arrays import FloatArray
+from bidsbayes.models.basis import Basis
+from bidsbayes.models.kalman import Filters
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A block's fit under each class."""
+
+    coefficients: FloatArray  # (rank, voxels): ordinary least squares on the basis
+    residuals: FloatArray  # (volumes, voxels): what that leaves
+    projections: FloatArray  # (classes, rank, voxels): the whitened residuals on the whitened design, orthonormalised
+    energy: FloatArray  # (classes, voxels): y'Py, the whitened residual sum of squares
+    log_likelihood: FloatArray  # (classes, voxels), with flat priors on the coefficients and the log noise level
+
+    def responsibilities(self, weights: FloatArray) -> FloatArray:
+        """Each class's posterior probability in each voxel, given its prior weight."""
+        log_joint = self.log_likelihood + np.log(weights)[:, None]
+        joint = np.exp(log_joint - log_joint.max(axis=0))
+        return joint / joint.sum(axis=0)
+
+
+class Projector:
+    """One design under each class of noise."""
+
+    def __init__(self, basis: Basis, filters: Filters) -> None:
+        self.basis, self.filters = basis, filters
+        whitened = np.stack([filters.whiten(index, basis.vectors) for index in range(len(filters))])
+        # The basis is orthonormal, so its whitened Gram matrix is no worse conditioned than V, and Cholesky is safe.
+        self.root = np.linalg.cholesky(whitened.mT @ whitened).mT  # whitened = Q @ root
+        self.inverse_root = np.linalg.inv(self.root)
+        orthonormal = (whitened @ self.inverse_root).astype(np.float32)
+        self.dual = np.ascontiguousarray([filters.transposed(index, q).T for index, q in enumerate(orthonormal)])  # Q'W
+        self._constant = -filters.log_determinant / 2 - np.log(np.diagonal(self.root, axis1=1, axis2=2)).sum(axis=1)
+
+    def score(self, bold: FloatArray) -> Scores:
+        coefficients, residuals = self.basis.split(bold)
+        stacked = self.dual.reshape(-1, len(residuals)) @ residuals
+        projections = stacked.reshape(len(self.dual), self.basis.rank, bold.shape[1])
+        total = self.filters.energy(residuals)
+        explained = np.einsum("crn,crn->cn", projections, projections)
+        energy = np.maximum(total - explained, 1e-6 * total + 1e-30).astype(np.float64)
+        log_likelihood = self._constant[:, None] - self.basis.dof / 2 * np.log(energy)
+        return Scores(coefficients, residuals, projections, energy, log_likelihood)
+
+    def whitened_residuals(self, scores: Scores, index: int, voxels: slice | FloatArray = slice(None)) -> FloatArray:
+        """W (y - X b) under one class, for some voxels of a block."""
+        correction = self.inverse_root[index] @ scores.projections[index][:, voxels]
+        fitted = (self.basis.vectors @ correction).astype(np.float32)
+        return self.filters.whiten(index, scores.residuals[:, voxels] - fitted)
+
+
+class Projectors:
+    """The projector of each slice group, made when a block first needs it. Blocks come in order, so few are kept."""
+
+    def __init__(self, designs: FloatArray, filters: Filters) -> None:
+        self._locks = [threading.Lock() for _ in designs]
+        self._make = lru_cache(8)(lambda group: Projector(Basis.of(designs[group]), filters))
+
+    def __getitem__(self, group: int) -> Projector:
+        with self._locks[group]:
+            return self._make(group)

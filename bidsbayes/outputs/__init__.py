@@ -1,0 +1,1 @@
+"""The one place that knows output names: atomic writes, sidecars and provenance."""

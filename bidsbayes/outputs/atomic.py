@@ -1,0 +1,93 @@
+"""Writes that are all or nothing. A file being written ends in ``.part``."""
+
+import os
+import re
+import socket
+import time
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from bidsbayes.errors import WriteError
+
+_HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
+_PART = re.compile(r"\.([0-9a-f]{8})-(\d{1,9})\.part$")
+_GRACE = 120  # seconds for which another computer's file may still be in use
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write into the user's error."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, WriteError):
+            raise
+        raise WriteError(
+            f"{path} cannot be written ({error.strerror or error}). Free some space, or choose a folder that you may "
+            "write to, and run again: finished work is kept."
+        ) from None
+
+
+class Batch:
+    """Files that get their final names together, once all of them are on the disk."""
+
+    def __init__(self) -> None:
+        self._parts: dict[Path, Path] = {}
+
+    def __enter__(self) -> "Batch":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for part in self._parts.values():
+            with suppress(OSError):
+                part.unlink()
+
+    def add(self, path: Path, content: bytes) -> None:
+        part = self._parts[path] = path.with_name(f"{path.name}.{_HOST}-{os.getpid()}.part")
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            part.write_bytes(content)
+
+    def publish(self, remove: Iterable[Path] = ()) -> None:
+        """Remove some files, in order, then name the new ones in the order in which they were added."""
+        for path in remove:
+            with writing(path):
+                path.unlink(missing_ok=True)
+        for path, part in list(self._parts.items()):
+            with writing(path):
+                part.replace(path)
+            del self._parts[path]
+
+
+def write_file(path: Path, content: bytes) -> None:
+    with Batch() as batch:
+        batch.add(path, content)
+        batch.publish()
+
+
+def _in_use(part: Path, ours: bool) -> bool:
+    writer = _PART.search(part.name)
+    if writer is None or (writer[1], int(writer[2])) == (_HOST, os.getpid()):
+        return False
+    if writer[1] != _HOST or os.name != "posix":
+        return not ours and time.time() - part.stat().st_mtime < _GRACE
+    try:
+        os.kill(int(writer[2]), 0)
+        return not _is_zombie(writer[2])
+    except OSError as error:
+        return isinstance(error, PermissionError)
+
+
+def _is_zombie(pid: str) -> bool:
+    status = Path(f"/proc/{pid}/status")
+    return status.exists() and "(zombie)" in status.read_text()
+
+
+def remove_leftovers(parts: Iterable[Path], ours: tuple[str, ...] = ()) -> None:
+    """Remove what killed jobs left. `ours` starts the names that no other job has a reason to be writing."""
+    for part in parts:
+        with suppress(OSError):
+            if not _in_use(part, part.name.startswith(ours)):
+                part.unlink()

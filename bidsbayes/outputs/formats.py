@@ -1,0 +1,68 @@
+"""Images, tables and JSON as bytes, and back. The same content always gives the same bytes."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from bidsbayes.arrays import Array
+from bidsbayes.voxels import Grid
+
+Columns = Mapping[str, Any]
+_FORMULA = re.compile(r"'*[=+\-@]")
+_NUMBER = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?")
+
+
+def image_bytes(volume: Array, grid: Grid, tr: float | None = None) -> bytes:
+    """A gzipped NIfTI file with the grid's affine and codes."""
+    header = nib.Nifti1Header()
+    header.set_data_dtype(volume.dtype)
+    header.set_data_shape(volume.shape)
+    header.set_qform(grid.affine if grid.qform is None else grid.qform, grid.qform_code)
+    header.set_sform(grid.affine, grid.sform_code)
+    header.set_xyzt_units("mm", "sec" if tr else None)
+    if tr:
+        header["pixdim"][4] = tr
+    header["vox_offset"] = 352
+    header.set_slope_inter(1, 0)
+    return igzip.compress(header.binaryblock + bytes(4) + volume.tobytes(order="F"), 1, mtime=0)
+
+
+def load_image(path: Path) -> tuple[Grid, Array]:
+    image = nib.Nifti1Image.from_bytes(igzip.decompress(path.read_bytes()))
+    return Grid.of(image.header), np.asanyarray(image.dataobj)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return str(bool(value)).lower()
+    if isinstance(value, float | np.floating):
+        return f"{value + 0.0:.9g}" if np.isfinite(value) else "n/a"
+    text = "n/a" if value is None else re.sub(r"[\t\r\n]", " ", str(value))
+    # A spreadsheet would run a dataset's "=..." as a formula; the apostrophe keeps it text.
+    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def table_bytes(columns: Columns) -> bytes:
+    out = io.StringIO()
+    writer = csv.writer(out, delimiter="\t", lineterminator="\n")
+    writer.writerows(map(_cell, row) for row in [list(columns), *zip(*columns.values(), strict=True)])
+    return out.getvalue().encode()
+
+
+def load_table(path: Path) -> dict[str, list[str]]:
+    with path.open(encoding="utf-8", newline="") as file:
+        rows = [[cell.removeprefix("'") if _FORMULA.match(cell) else cell for cell in row] for row in csv.reader(file, delimiter="\t")]
+    return {name: [row[index] for row in rows[1:]] for index, name in enumerate(rows[0])}
+
+
+def json_bytes(content: Any) -> bytes:
+    text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False, default=lambda value: value.tolist())
+    return (text + "\n").encode(errors="backslashreplace")
