@@ -1,6 +1,8 @@
 """The ``bidsbayes`` command: from arguments to a job, and from its outcome to an exit code."""
 
 import argparse
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -118,4 +120,7 @@ def guarded(command: Callable[[], int]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # the process is ours: collecting the imported libraries' objects would take half a second
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     return guarded(lambda: _run(argv))

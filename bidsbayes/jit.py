@@ -1,6 +1,7 @@
 """The one place that knows numba: its options, its cache, and when it is imported."""
 
 import functools
+import importlib
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -18,7 +19,7 @@ def offer_cache(folder: Path | None) -> None:
 
 
 def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    import numba
+    numba: Any = importlib.import_module("numba")
 
     options: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
     for folder in [numba.config.CACHE_DIR, *map(str, _spare_cache)]:

@@ -48,7 +48,8 @@ def _adder(parser: argparse.ArgumentParser, title: str) -> Callable[..., None]:
             details["default"] = []
         shown = group.add_argument(*names, **details)
         if aliases := ["--" + name[2:].replace("-", "_") for name in names if "-" in name[2:]]:
-            group.add_argument(*aliases, **details | {"dest": shown.dest, "help": argparse.SUPPRESS})
+            details.update(dest=shown.dest, help=argparse.SUPPRESS)
+            group.add_argument(*aliases, **details)
 
     return add
 
@@ -72,26 +73,66 @@ def build_parser() -> Parser:
     add("--session-label", nargs="+", metavar="LABEL", help="with or without ses- (default: all)")
     add("--task", "--task-id", "-t", nargs="+", metavar="TASK", help="default: all")
     add("--bids-filter-file", type=Path, metavar="FILE", help='JSON with a "bold" query, as for fMRIPrep')
-    add("--derivatives", "-d", nargs="+", type=Path, metavar="PATH",
-        help="preprocessed data (default: the one such dataset under BIDS_DIR/derivatives, else the raw images)")  # fmt: skip
-    add("--space", metavar="NAME",
-        help="such as T1w or MNI152NLin6Asym:res-2 (default: MNI152NLin2009cAsym, else the only one)")  # fmt: skip
+    add(
+        "--derivatives",
+        "-d",
+        nargs="+",
+        type=Path,
+        metavar="PATH",
+        help="preprocessed data (default: the one such dataset under BIDS_DIR/derivatives, else the raw images)",
+    )
+    add(
+        "--space",
+        metavar="NAME",
+        help="such as T1w or MNI152NLin6Asym:res-2 (default: MNI152NLin2009cAsym, else the only one)",
+    )
     add("--shard", type=_shard, default=(0, 1), metavar="K/N", help="every N-th participant from the K-th, from 0")
 
     add = _adder(parser, "which model")
-    add("--analysis", nargs="+", choices=ANALYSIS_NAMES, metavar="NAME", help=f"{', '.join(ANALYSIS_NAMES)} (default: glm)")
-    add("--contrast", action="append", metavar="'NAME=EXPR'",
+    add(
+        "--analysis",
+        nargs="+",
+        choices=ANALYSIS_NAMES,
+        metavar="NAME",
+        help=f"{', '.join(ANALYSIS_NAMES)} (default: glm)",
+    )
+    add(
+        "--contrast",
+        action="append",
+        metavar="'NAME=EXPR'",
         help="such as 'faceGtHouse=face - house'; repeatable; backticks quote odd names, and ; joins rows into a "
-        "joint test (default: each condition against baseline)")  # fmt: skip
-    add("--nuisance", nargs="+", metavar="TERM",
-        help="auto (default), none, motion6, motion24, acompcor, outliers, or confound columns by name or glob")  # fmt: skip
+        "joint test (default: each condition against baseline)",
+    )
+    add(
+        "--nuisance",
+        nargs="+",
+        metavar="TERM",
+        help="auto (default), none, motion6, motion24, acompcor, outliers, or confound columns by name or glob",
+    )
     add("--mask", type=Path, metavar="FILE", help="default: the derivatives' brain mask, else a computed one")
-    add("--smoothing", type=at_least(0, float), default=0.0, metavar="FWHM", help="in mm, inside the mask (default: none)")
+    add(
+        "--smoothing",
+        type=at_least(0, float),
+        default=0.0,
+        metavar="FWHM",
+        help="in mm, inside the mask (default: none)",
+    )
     add("--config", type=Path, metavar="FILE.toml", help="method settings")
-    add("--set", action="append", metavar="KEY=VALUE", help="one setting, such as glm.prior=flat; repeatable; wins over --config")
+    add(
+        "--set",
+        action="append",
+        metavar="KEY=VALUE",
+        help="one setting, such as glm.prior=flat; repeatable; wins over --config",
+    )
 
     add = _adder(parser, "how to run")
-    add("--nprocs", "--n-cpus", type=at_least(1), metavar="N", help="threads (default: the CPUs that this process may use)")
+    add(
+        "--nprocs",
+        "--n-cpus",
+        type=at_least(1),
+        metavar="N",
+        help="threads (default: the CPUs that this process may use)",
+    )
     add("--mem-mb", type=at_least(1), metavar="MB", help="memory to stay within")
     add("--random-seed", type=at_least(0), default=0, metavar="N", help="default: 0")
     add("--work-dir", "-w", type=Path, metavar="DIR", help="for compiled kernels, when no other folder is writable")
@@ -99,6 +140,11 @@ def build_parser() -> Parser:
     add("--dry-run", action="store_true", help="list each run with its files and design, and write nothing")
     add("--overwrite", action="store_true", help="redo finished work; changed work is redone without it")
     add("--no-report", action="store_true", help="write no HTML report")
-    add("--skip-bids-validation", "--skip-bids-validator", action="store_true", help="go on without dataset_description.json")
+    add(
+        "--skip-bids-validation",
+        "--skip-bids-validator",
+        action="store_true",
+        help="go on without dataset_description.json",
+    )
     add("--verbose", "-v", action="count", default=0, help="also log the settings and each run's files")
     return parser

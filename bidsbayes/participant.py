@@ -1,5 +1,6 @@
 """The participant level: plan each run, analyse those that are not finished, and combine them."""
 
+import itertools
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,7 +16,6 @@ from bidsbayes.design.contrasts import Contrast
 from bidsbayes.errors import BidsBayesError, DataError, NothingSelectedError, UsageError, listing, suggest
 from bidsbayes.inputs.checksums import checksum
 from bidsbayes.inputs.run import Run
-from bidsbayes.inputs.selection import Selection
 from bidsbayes.job import Job
 from bidsbayes.notes import Note, collect, log, note, progress_bar, silenced, warn
 from bidsbayes.outputs.names import Stem
@@ -67,7 +67,9 @@ def run_participants(job: Job) -> None:
     if len(idle) == len(subjects) and not job.failures:
         where = listing(job.dataset.image_folders)
         if runs:
-            raise NothingSelectedError(f"No selected run in {where} has events. Add an _events.tsv, or choose another --task.")
+            raise NothingSelectedError(
+                f"No selected run in {where} has events. Add an _events.tsv, or choose another --task."
+            )
         raise NothingSelectedError(
             f"{where} has no BOLD run that matches the selection. "
             "Check --participant-label, --session-label, --task, --bids-filter-file and --derivatives."
@@ -107,7 +109,9 @@ def _plan_run(job: Job, work: _Work) -> None:
     if analyses:
         work.plan = plan_run(work.run, job.request)
         if not work.plan.conditions and any(analysis.needs_events for analysis in analyses):
-            raise DataError(f"{work.run.events_file} has no event that can be modelled. Check its onsets and conditions.")
+            raise DataError(
+                f"{work.run.events_file} has no event that can be modelled. Check its onsets and conditions."
+            )
         work.analyses = analyses
 
 
@@ -120,13 +124,16 @@ def _verify_names(job: Job, subject: str, works: Sequence[_Work], unverified: se
     with silenced():
         for other in [subject, *(label for label in job.dataset.participants() if label != subject)]:
             with suppress(BidsBayesError):
-                for run in sum(job.dataset.runs(other, Selection(filters=job.selection.filters, space=job.selection.space)), []):
+                for run in itertools.chain(*job.dataset.runs(other, job.selection)):
                     with suppress(BidsBayesError):
                         unverified -= set(conditions_of(run, job.request))
             if not unverified:
                 return
     name, events = min(unverified), next(work.run.events_file or work.run.image for work in works if work.plan)
-    raise UsageError(f"A contrast names '{name}', which is no condition or column of {events} or any other run. {suggest(name, known)}")
+    raise UsageError(
+        f"A contrast names '{name}', which is no condition or column of {events} or any other run. "
+        f"{suggest(name, known)}"
+    )
 
 
 def _describe(job: Job, subject: str, works: Sequence[_Work]) -> None:
@@ -217,8 +224,8 @@ def _combine(job: Job, analysis: Analysis, stem: Stem, works: Sequence[_Work]) -
                 "To leave them out, delete their files or use a new output folder."
             )
         names = sorted(stored, key=str)
-        result = analysis.combine([stored[name] for name in names], job.request)
+        combined = analysis.combine([stored[name] for name in names], job.request)
     sources = [work.run.image for work in works if work.stem in stored]
     settings = analysis.settings_used(job.request)
     made = Provenance(settings, recipe(analysis, job.request), inputs, sources, notes, names, left_out)
-    write_result(job.output, stem, analysis.name, result, made)
+    write_result(job.output, stem, analysis.name, combined, made)

@@ -31,7 +31,9 @@ class RunData:
     @classmethod
     def load(cls, plan: Plan, request: Request, contrasts: list[tuple[Contrast, FloatArray]]) -> "RunData":
         run, percent = plan.run, request.settings["design.scaling"] == "percent"
-        bold = meanwhile(lambda: read_bold(run.header, run.mask_file, plan.design.keep, need_baseline=percent), start_compiler)
+        bold = meanwhile(
+            lambda: read_bold(run.header, run.mask_file, plan.design.keep, need_baseline=percent), start_compiler
+        )
         values, mean = bold.values, bold.mean
         if request.smoothing:
             smoother = Smoother(bold.voxels, request.smoothing)

@@ -43,7 +43,11 @@ _SHOWN = 4  # contrasts whose k-means classes go into the report
 def _noise(data: RunData) -> NoiseModel:
     """The run's noise. In the published model each volume's precision is learned together with the ARD prior."""
     settings, values = data.request.settings, data.bold.values
-    published = (settings["glm.prior"], settings["noise.autocorrelation"], settings["noise.volumes"]) == ("ard", False, "vb")
+    published = (settings["glm.prior"], settings["noise.autocorrelation"], settings["noise.volumes"]) == (
+        "ard",
+        False,
+        "vb",
+    )
     if not published or values.shape[1] < noise_models.MIN_VOXELS:
         return data.noise
     blocks = sample_blocks(np.zeros(values.shape[1], np.intp), noise_models.SAMPLE, data.request.seed)
@@ -128,7 +132,7 @@ def _stored_estimate(run: Stored, name: str, joint: bool) -> Any:
 
 
 def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
-    """Weigh each contrast's unshrunk estimates by their precision, wherever a run has data, and apply the prior anew."""
+    """Weigh the unshrunk estimates by their precision, wherever a run has data, and apply the prior anew."""
     result, positions = united(runs)
     held = [{fact["name"]: fact for fact in run.facts["contrasts"]} for run in runs]
     facts = {name: fact for contrasts in held for name, fact in contrasts.items()}

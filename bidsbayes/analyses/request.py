@@ -12,7 +12,9 @@ SHARED_SETTINGS = (
     Setting("design.fir_length", 24.0, number(above=0, below=200), "Seconds that `fir` covers, in bins of one TR."),
     Setting("design.condition_column", "trial_type", TEXT, "The column of the events that names the conditions."),
     Setting("design.scaling", "percent", one_of("percent", "none"), "Whether each voxel is scaled to a mean of 100."),
-    Setting("design.fd_threshold", 0.5, number(above=0), "Framewise displacement in mm above which `outliers` censors."),
+    Setting(
+        "design.fd_threshold", 0.5, number(above=0), "Framewise displacement in mm above which `outliers` censors."
+    ),
     Setting("design.acompcor", 6, count(1), "How many components `acompcor` takes."),
     Setting("design.drift", "cosine", one_of("cosine", "polynomial", "none"), "The columns for slow drift."),
     Setting("design.high_pass", 128.0, number(least=1), "The shortest period, in seconds, of the cosines."),

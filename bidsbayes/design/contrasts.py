@@ -71,7 +71,9 @@ def check_estimable(name: str, weights: FloatArray, matrix: FloatArray, columns:
     for row in weights / scale:
         unseen = null.T @ (null @ row) / np.linalg.norm(row)
         if np.linalg.norm(unseen) > 1e-5:
-            involved = [column for column, part in zip(columns, unseen, strict=True) if abs(part) > 0.02 * max(abs(unseen))]
+            involved = [
+                column for column, part in zip(columns, unseen, strict=True) if abs(part) > 0.02 * max(abs(unseen))
+            ]
             cause = "are collinear" if len(involved) > 1 else "is zero"
             raise DataError(
                 f"The contrast '{name}' cannot be estimated, because {listing(involved)} {cause} in the design. "

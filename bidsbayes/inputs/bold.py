@@ -73,7 +73,9 @@ def _usable(path: Path, mean: FloatArray, sd: FloatArray, need_baseline: bool) -
             "percent. Use --set design.scaling=none, with ppm.effect in the image's units."
         )
     if not usable.all():
-        note(f"{np.sum(~usable):,} voxels that are constant, not finite or without a baseline were left out of the mask.")
+        note(
+            f"{np.sum(~usable):,} voxels that are constant, not finite or without a baseline were left out of the mask."
+        )
     return usable
 
 

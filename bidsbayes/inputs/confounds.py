@@ -63,7 +63,9 @@ class Confounds:
         if np.isnan(values[0]) and _NO_FIRST_ROW.search(modern_name(name)):
             values[0] = 0.0
         if len(gaps := np.flatnonzero(np.isnan(values))):
-            raise self.table.error(name, gaps[0], "a value is missing. Fill it in, or leave the column out of --nuisance")
+            raise self.table.error(
+                name, gaps[0], "a value is missing. Fill it in, or leave the column out of --nuisance"
+            )
         return values
 
     def motion(self) -> FloatArray | None:
@@ -91,7 +93,9 @@ class Confounds:
         """The anatomical CompCor columns in order; of the combined mask where the sidecar tells the masks apart."""
         columns = sorted(self.matching("a_comp_cor_*[0-9]"), key=lambda name: (len(name), name))
         entries = {name: self.metadata.get(name) for name in columns}
-        combined = [name for name, entry in entries.items() if isinstance(entry, dict) and entry.get("Mask") == "combined"]
+        combined = [
+            name for name, entry in entries.items() if isinstance(entry, dict) and entry.get("Mask") == "combined"
+        ]
         return combined or columns
 
 

@@ -72,7 +72,9 @@ class Dataset:
             if not path.is_dir():
                 raise MissingInputError(f"{path} is not a folder. Give --derivatives a preprocessed dataset.")
             given.append((path / "fmriprep" if (path / "fmriprep").is_dir() else path).resolve())
-        dataset = cls(root, tuple(dict.fromkeys(given or [path.resolve() for path in _find_derivatives(root)])), database)
+        dataset = cls(
+            root, tuple(dict.fromkeys(given or [path.resolve() for path in _find_derivatives(root)])), database
+        )
         if given and not any(map(participants_in, given)):
             raise MissingInputError(f"{listing(given)} holds no sub-* folder. Give --derivatives fMRIPrep's output.")
         if not dataset.participants():
@@ -136,7 +138,9 @@ def _one_grid(images: list[File], selection: Selection) -> list[File]:
     if not spaces:
         return []
     folder = images[0].path.parent
-    space, *modifiers = (selection.space or (DEFAULT_SPACE if DEFAULT_SPACE in spaces else "")).replace("_", ":").split(":")
+    space, *modifiers = (
+        (selection.space or (DEFAULT_SPACE if DEFAULT_SPACE in spaces else "")).replace("_", ":").split(":")
+    )
     space = space.removeprefix("space-")
     if not space and len(spaces) > 1:
         raise UsageError(f"{folder} holds several spaces: {listing(spaces)}. Choose one with --space.")
@@ -148,7 +152,9 @@ def _one_grid(images: list[File], selection: Selection) -> list[File]:
     ]
     if not chosen:
         names = sorted({_space_name(file) for file in images})
-        raise NothingSelectedError(f"{folder} has no image in {selection.space}. Choose --space from: {listing(names)}.")
+        raise NothingSelectedError(
+            f"{folder} has no image in {selection.space}. Choose --space from: {listing(names)}."
+        )
     if len(names := sorted({_space_name(file) for file in chosen})) > 1:
         exact = [file for file in chosen if _space_name(file) == selection.space]
         if not exact:

@@ -25,7 +25,9 @@ class File:
         # pybids drops the entities that it does not know, and two runs may differ in just those.
         stem, dot, extension = path.name.partition(".")
         *pairs, suffix = stem.split("_")
-        return cls(path, {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix, dot + extension)
+        return cls(
+            path, {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix, dot + extension
+        )
 
     @property
     def is_volume(self) -> bool:

@@ -33,7 +33,9 @@ def entity_filter(query: Mapping[str, Any], source: object) -> Filter:
         if key in _ENTITIES:
             result[key] = wanted if isinstance(wanted, list) else [wanted]
         elif name not in ("datatype", "suffix", "extension"):
-            raise UsageError(f"{source}: '{name}' is not an entity of a BOLD file. Use {listing(sorted(_ENTITIES), 20)}.")
+            raise UsageError(
+                f"{source}: '{name}' is not an entity of a BOLD file. Use {listing(sorted(_ENTITIES), 20)}."
+            )
     return result
 
 

@@ -49,7 +49,9 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     except OSError as error:
         raise unreadable(path, error) from None
     if len(raw) > max_bytes:
-        raise DataError(f"{path} holds more than the limit of {max_bytes // 2**20} MB. Check that it is the right file.")
+        raise DataError(
+            f"{path} holds more than the limit of {max_bytes // 2**20} MB. Check that it is the right file."
+        )
     for encoding in _encodings(raw):
         try:
             text = raw.decode(encoding)

@@ -42,8 +42,10 @@ class Basis:
     def split(self, bold: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Least-squares coefficients (rank, voxels) and float32 residuals. Centring first makes float32 enough."""
         vectors, constant, left_over = self._single
-        mean = bold.mean(axis=0)
-        residuals = np.ascontiguousarray(bold - mean, np.float32)
+        centred = np.array(bold, np.result_type(bold, np.float32), order="C")  # one pass over a strided block
+        mean = centred.mean(axis=0)
+        centred -= mean
+        residuals = centred.astype(np.float32, copy=False)
         coefficients = vectors.T @ residuals
         residuals -= vectors @ coefficients
         if left_over is not None:

@@ -25,7 +25,9 @@ def as_groups(bold: FloatArray, design: FloatArray, groups: IntArray | None) -> 
     designs = np.asarray(design, np.float64)
     designs = designs[None] if designs.ndim == 2 else designs
     if bold.ndim != 2 or designs.ndim != 3 or len(bold) != designs.shape[1]:
-        raise ValueError(f"expected (volumes, voxels) data and a (volumes, columns) design: {bold.shape}, {design.shape}")
+        raise ValueError(
+            f"expected (volumes, voxels) data and a (volumes, columns) design: {bold.shape}, {design.shape}"
+        )
     if groups is None and len(designs) > 1:
         raise ValueError("several designs need `groups`, the design of each voxel")
     return designs, np.zeros(bold.shape[1], np.intp) if groups is None else groups

@@ -1,6 +1,6 @@
 """The variational GLM of Oikonomou, Tripoliti and Fotiadis, with automatic relevance determination (ARD).
 
-    y_n = X b_n + e_n      e_nt ~ N(0, 1/(s_n w_t))      b_nk ~ N(0, 1/a_nk)      s, w, a ~ Gamma(1e-6, 1e-6)
+y_n = X b_n + e_n      e_nt ~ N(0, 1/(s_n w_t))      b_nk ~ N(0, 1/a_nk)      s, w, a ~ Gamma(1e-6, 1e-6)
 """
 
 from dataclasses import dataclass

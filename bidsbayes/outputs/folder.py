@@ -65,7 +65,8 @@ class OutputFolder:
             "BIDSVersion": "1.10.0",
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": "bidsbayes", "Version": __version__, "Description": "Bayesian analysis of fMRI"}],
-            "DatasetLinks": earlier.get("DatasetLinks", {}) | {name: path.as_uri() for name, path in self.links.items()},
+            "DatasetLinks": earlier.get("DatasetLinks", {})
+            | {name: path.as_uri() for name, path in self.links.items()},
             "OutputFormatVersion": FORMAT_VERSION,
         }
         if description != earlier:

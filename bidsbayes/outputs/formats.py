@@ -59,7 +59,10 @@ def table_bytes(columns: Columns) -> bytes:
 
 def load_table(path: Path) -> dict[str, list[str]]:
     with path.open(encoding="utf-8", newline="") as file:
-        rows = [[cell.removeprefix("'") if _FORMULA.match(cell) else cell for cell in row] for row in csv.reader(file, delimiter="\t")]
+        rows = [
+            [cell.removeprefix("'") if _FORMULA.match(cell) else cell for cell in row]
+            for row in csv.reader(file, delimiter="\t")
+        ]
     return {name: [row[index] for row in rows[1:]] for index, name in enumerate(rows[0])}
 
 

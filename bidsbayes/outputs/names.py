@@ -43,7 +43,9 @@ def check_labels(names: Iterable[str], remedy: str) -> None:
         if len(label(name)) > 80:
             raise UsageError(f"'{name[:40]}...' is too long for a file name. {remedy}")
         if label(name).lower() in seen:
-            raise UsageError(f"'{seen[label(name).lower()]}' and '{name}' would share the label {label(name)}. {remedy}")
+            raise UsageError(
+                f"'{seen[label(name).lower()]}' and '{name}' would share the label {label(name)}. {remedy}"
+            )
         seen[label(name).lower()] = name
 
 

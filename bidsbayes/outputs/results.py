@@ -1,4 +1,4 @@
-"""What an analysis hands over, and how it is written: maps, tables, sidecars, and last the record that vouches for them."""
+"""What an analysis hands over, and how it is written: maps, tables, sidecars, and last a record of them."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -75,7 +75,11 @@ def _pack(result: Result) -> bytes:
     low, high = np.percentile(result.voxels.gather(result.background), [0, 99.5])
     low = min(low, 0)
     background = np.clip((result.background - low) * (255 / max(high - low, 1e-30)), 0, 255).astype(np.uint8)
-    shared = {"mask": np.packbits(result.voxels.mask), "affine": grid.affine, "codes": [grid.qform_code, grid.sform_code]}
+    shared = {
+        "mask": np.packbits(result.voxels.mask),
+        "affine": grid.affine,
+        "codes": [grid.qform_code, grid.sform_code],
+    }
     shared |= {"background": background} | ({} if grid.qform is None else {"qform": grid.qform})
     out = io.BytesIO()
     np.savez(out, **shared, **result.arrays)  # type: ignore[arg-type]

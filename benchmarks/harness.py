@@ -1,0 +1,81 @@
+"""Times whole processes, and makes the large run that the speed benchmarks share."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bidsbayes.design.response import convolve
+from bidsbayes.simulate import phantom
+from bidsbayes.simulate.files import Study, motion_table
+from bidsbayes.simulate.signals import add_noisy_volumes, correlated_noise, head_motion, jittered_events
+from bidsbayes.voxels import Grid, Voxels
+
+CACHE = Path(os.environ.get("BIDSBAYES_BENCHMARK_DIR", Path(tempfile.gettempdir()) / "bidsbayes-benchmarks"))
+# A child inherits its parent's peak memory, so a small process in between does the measuring.
+_MEASURE = """import resource, subprocess, sys
+code = subprocess.run(sys.argv[1:], stdout=sys.stderr).returncode
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code)"""
+
+
+@dataclass(frozen=True, order=True)
+class Cost:
+    seconds: float
+    megabytes: float
+
+
+def timed(*command: object, repeats: int = 1, **environment: str) -> Cost:
+    """The cost of the quickest of some runs of ``python COMMAND``."""
+    costs = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        words = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, command)]
+        done = subprocess.run(words, capture_output=True, text=True, env=os.environ | environment)
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        costs.append(Cost(time.perf_counter() - start, int(done.stdout) / 1024))
+    return min(costs)
+
+
+def app(
+    root: Path, *options: object, level: str = "participant", report: bool = False, repeats: int = 2, **env: str
+) -> Cost:
+    options += ("--overwrite",) + ("--no-report",) * (not report)
+    return timed("-m", "bidsbayes", root, root / "derivatives" / "out", level, *options, repeats=repeats, **env)
+
+
+def show(name: str, cost: Cost, peer: Cost) -> None:
+    ratios = f"{cost.seconds / peer.seconds:6.2f} of the time {cost.megabytes / peer.megabytes:6.2f} of the memory"
+    print(f"{name:<36}{cost.seconds:7.1f} s {cost.megabytes:6.0f} MB {ratios}", flush=True)
+
+
+def ellipsoid(count: int) -> Voxels:
+    """About that many voxels, filling as much of their grid as a brain fills of the 2 mm MNI grid."""
+    scale = (count / 235_000) ** (1 / 3)
+    x, y, z = (round(length * scale) for length in (97, 115, 97))
+    everywhere = Voxels(Grid((x, y, z), np.diag([2 / scale] * 3 + [1])), np.ones((x, y, z), bool))
+    radius = np.linalg.norm(everywhere.indices / (x, y, z) - 0.5, axis=1)
+    return everywhere.subset(np.argsort(np.argsort(radius)) < count)
+
+
+def large_run(voxels: int = 235_000, volumes: int = 300) -> Path:
+    """A dataset of one run with four conditions and motion parameters; at 300 volumes its design has 38 columns."""
+    root = CACHE / f"run-{voxels}-{volumes}"
+    if not list(root.rglob("*preproc_bold.nii.gz")):
+        rng, mask = np.random.default_rng(0), ellipsoid(voxels)
+        events = jittered_events("abcd", 2.0 * volumes, rng, duration=2.0)
+        bold = correlated_noise(volumes, voxels, rng, rho=(0.1, 0.7), share=0.8)
+        confounds = motion_table(head_motion(add_noisy_volumes(bold, rng), rng))
+        for index, condition in enumerate(events.values()):
+            centre = (100 + 10 * index, 80 + 20 * index, 90)
+            bold += np.outer(
+                convolve(condition, 2.0 * np.arange(volumes) + 1), 2 * phantom.blob(mask, centre, 30)
+            ).astype(np.float32)
+        Study.create(root).add_run("sub-01_task-t", 1000 + 10 * bold, mask, 2.0, events, confounds=confounds)
+    return root

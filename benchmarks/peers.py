@@ -1,0 +1,24 @@
+"""The same work done by nilearn, each as a process of its own: ``python -m benchmarks.peers NAME DATASET``."""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+
+def _files(root: Path) -> list[Path]:
+    return [next(root.glob(f"derivatives/fmriprep/sub-01/func/*{end}")) for end in ("bold.nii.gz", "mask.nii.gz")]
+
+
+def first_level(root: Path) -> None:
+    """An AR(1) fit of the design that bidsbayes wrote, and one contrast's maps."""
+    from nilearn.glm.first_level import FirstLevelModel
+
+    image, mask = _files(root)
+    design = pd.read_csv(next(root.glob("derivatives/out/sub-01/func/*_design.tsv")), sep="\t")
+    model = FirstLevelModel(mask_img=mask, noise_model="ar1").fit(image, design_matrices=design)
+    model.compute_contrast("a - b").to_filename(root / "derivatives" / "z.nii.gz")
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](Path(sys.argv[2]))

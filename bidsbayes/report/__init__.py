@@ -1,0 +1,1 @@
+"""Figures and templates. A report is made from the output folder alone."""

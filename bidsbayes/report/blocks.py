@@ -1,0 +1,39 @@
+"""The pieces that a section hands to the page. All text is escaped there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str  # how to read it
+    source: str  # a data URI
+    kind: str = "picture"
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    kind: str = "table"
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    title: str = ""
+    kind: str = "text"
+
+
+Block = Picture | Table | Text
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def in_words(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -1,0 +1,1 @@
+"""Datasets with known truth, for the demo, the tests and the benchmarks."""

@@ -1,0 +1,83 @@
+"""Writes simulated runs as a BIDS dataset, with derivatives laid out as fMRIPrep's are."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bidsbayes.arrays import Array, FloatArray
+from bidsbayes.design.nuisance import MOTION_NAMES
+from bidsbayes.outputs.atomic import write_file
+from bidsbayes.outputs.formats import Columns, image_bytes, json_bytes, table_bytes
+from bidsbayes.outputs.names import Stem
+from bidsbayes.voxels import Voxels
+
+SPACE = "MNI152NLin2009cAsym"
+
+
+def motion_table(motion: FloatArray) -> dict[str, FloatArray]:
+    """fMRIPrep's motion columns, with its gap in the first row."""
+    displacement = np.append(np.nan, np.abs(np.diff(motion, axis=0)) @ [1, 1, 1, 50, 50, 50])
+    return dict(zip(MOTION_NAMES, motion.T, strict=True)) | {"framewise_displacement": displacement}
+
+
+@dataclass(frozen=True)
+class Study:
+    root: Path
+
+    @property
+    def derivatives(self) -> Path:
+        return self.root / "derivatives" / "fmriprep"
+
+    @classmethod
+    def create(cls, root: Path, participants: Columns | None = None) -> "Study":
+        write_file(root / "dataset_description.json", json_bytes({"Name": "Simulated study", "BIDSVersion": "1.10.0"}))
+        if participants:
+            write_file(root / "participants.tsv", table_bytes(participants))
+        return cls(root)
+
+    def add_run(
+        self,
+        name: str,
+        bold: FloatArray,
+        voxels: Voxels,
+        tr: float,
+        events: Mapping[str, FloatArray] | None = None,
+        *,
+        confounds: Columns | None = None,
+        space: str | None = SPACE,
+        preprocessed: bool = True,
+        sidecar: Mapping[str, Any] | None = None,
+    ) -> Path:
+        """Write (volumes, voxels) data as the run of that name, such as ``sub-01_task-a``, and give its path."""
+        stem = Stem.parse(name)
+        raw = self.root / stem.folder
+        metadata = {"TaskName": stem.get("task"), "RepetitionTime": tr}
+        write_file(raw / f"{name}_bold.json", json_bytes(metadata | dict(sidecar or {})))
+        if events is not None:
+            rows = sorted((onset, duration, key) for key, triples in events.items() for onset, duration, _ in triples)
+            columns = {key: [row[i] for row in rows] for i, key in enumerate(("onset", "duration", "trial_type"))}
+            write_file(raw / f"{name}_events.tsv", table_bytes(columns))
+        image = raw / f"{name}_bold.nii.gz"
+        if preprocessed:
+            folder, spatial = self.derivatives / stem.folder, f"{name}_space-{space}" if space else name
+            description = {"Name": "Simulated preprocessing", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
+            description |= {"GeneratedBy": [{"Name": "simulation"}]}  # type: ignore[dict-item]
+            write_file(self.derivatives / "dataset_description.json", json_bytes(description))
+            image = folder / f"{spatial}_desc-preproc_bold.nii.gz"
+            write_file(folder / f"{spatial}_desc-preproc_bold.json", json_bytes(metadata))
+            write_file(
+                folder / f"{spatial}_desc-brain_mask.nii.gz", image_bytes(voxels.mask.astype(np.uint8), voxels.grid)
+            )
+            if confounds:
+                write_file(folder / f"{name}_desc-confounds_timeseries.tsv", table_bytes(confounds))
+        write_file(image, image_bytes(voxels.scatter(bold.astype(np.float32, copy=False)), voxels.grid, tr))
+        return image
+
+    def add_truth(self, name: str, values: Array, voxels: Voxels) -> Path:
+        """Write a map of what was simulated, where no BIDS tool looks."""
+        path = self.root / "sourcedata" / f"{name}.nii.gz"
+        write_file(path, image_bytes(voxels.scatter(values), voxels.grid))
+        return path

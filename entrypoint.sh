@@ -1,0 +1,2 @@
+#!/bin/sh
+exec /opt/bidsbayes/bin/python -I -m bidsbayes "$@"
