@@ -37,7 +37,7 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
             yield igzip.IGzipFile(fileobj=file) if zipped else file  # type: ignore[misc]
     except BidsBayesError:
         raise
-    except (EOFError, OSError, isal_zlib.IsalError) as error:
+    except (EOFError, OSError, isal_zlib.error) as error:  # type: ignore[misc]
         raise DataError(f"{path} is truncated or damaged ({error}). Copy it again from its source.") from None
 
 

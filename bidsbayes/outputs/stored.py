@@ -27,7 +27,7 @@ from bidsbayes.voxels import Grid, Voxels
 def _reading(path: Path) -> Iterator[Path]:
     try:
         yield path
-    except (OSError, EOFError, ValueError, zipfile.BadZipFile, isal_zlib.IsalError) as error:
+    except (OSError, EOFError, ValueError, zipfile.BadZipFile, isal_zlib.error) as error:  # type: ignore[misc]
         raise DataError(f"{path} cannot be read back ({error}). Run the analysis again with --overwrite.") from None
 
 
