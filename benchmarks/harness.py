@@ -13,6 +13,7 @@ import numpy as np
 from bidsbayes.design.response import convolve
 from bidsbayes.simulate import phantom
 from bidsbayes.simulate.files import Study, motion_table
+from bidsbayes.simulate.physio import Body
 from bidsbayes.simulate.signals import add_noisy_volumes, correlated_noise, head_motion, jittered_events
 from bidsbayes.voxels import Grid, Voxels
 
@@ -64,9 +65,9 @@ def ellipsoid(count: int) -> Voxels:
     return everywhere.subset(np.argsort(np.argsort(radius)) < count)
 
 
-def large_run(voxels: int = 235_000, volumes: int = 300) -> Path:
+def large_run(voxels: int = 235_000, volumes: int = 300, *, recorded: bool = False) -> Path:
     """A dataset of one run with four conditions and motion parameters; at 300 volumes its design has 38 columns."""
-    root = CACHE / f"run-{voxels}-{volumes}"
+    root = CACHE / f"run-{voxels}-{volumes}{'-recorded' * recorded}"
     if not list(root.rglob("*preproc_bold.nii.gz")):
         rng, mask = np.random.default_rng(0), ellipsoid(voxels)
         events = jittered_events("abcd", 2.0 * volumes, rng, duration=2.0)
@@ -77,5 +78,11 @@ def large_run(voxels: int = 235_000, volumes: int = 300) -> Path:
             bold += np.outer(
                 convolve(condition, 2.0 * np.arange(volumes) + 1), 2 * phantom.blob(mask, centre, 30)
             ).astype(np.float32)
-        Study.create(root).add_run("sub-01_task-t", 1000 + 10 * bold, mask, 2.0, events, confounds=confounds)
+        study, name, options = Study.create(root), "sub-01_task-t", {}
+        if recorded:  # with recordings, and on the acquired grid
+            body, clock = Body.draw(2.0 * volumes, rng), np.arange(-5, 2.0 * volumes + 5, 0.01)
+            study.add_recording(name, {"cardiac": body.pulse_wave(clock), "respiratory": body.belt(clock)}, 100, -5)
+            slices = mask.grid.shape[2]
+            options = {"space": None, "sidecar": {"SliceTiming": rng.permutation(slices) * 2 / slices}}
+        study.add_run(name, 1000 + 10 * bold, mask, 2.0, events, confounds=confounds, **options)
     return root

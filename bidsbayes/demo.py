@@ -6,7 +6,7 @@ from pathlib import Path
 from bidsbayes import cli
 from bidsbayes.errors import UsageError
 from bidsbayes.notes import log
-from bidsbayes.options import Parser, at_least
+from bidsbayes.options import ANALYSIS_NAMES, Parser, at_least
 
 CONTRASTS = ("faceGtHouse=face - house", "objects=(face + house)/2")
 
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if code := cli.guarded(prepare):
         return code
     options = [word for contrast in CONTRASTS for word in ("--contrast", contrast)]
-    if code := cli.main([*map(str, folders), "participant", *options]):
+    if code := cli.main([*map(str, folders), "participant", *options, "--analysis", *ANALYSIS_NAMES]):
         return code
     print(folders[1] / "sub-01.html")
     return 0

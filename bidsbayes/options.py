@@ -10,7 +10,7 @@ from bidsbayes import __version__
 from bidsbayes.errors import UsageError
 
 LEVELS = ("participant",)
-ANALYSIS_NAMES = ("glm",)
+ANALYSIS_NAMES = ("glm", "diagnostics")
 
 
 class Parser(argparse.ArgumentParser):
@@ -107,7 +107,10 @@ def build_parser() -> Parser:
         "--nuisance",
         nargs="+",
         metavar="TERM",
-        help="auto (default), none, motion6, motion24, acompcor, outliers, or confound columns by name or glob",
+        help=(
+            "auto (default), none, motion6, motion24, retroicor, interaction, rvt, hrv, unvr, acompcor, outliers, "
+            "or confound columns by name or glob"
+        ),
     )
     add("--mask", type=Path, metavar="FILE", help="default: the derivatives' brain mask, else a computed one")
     add(

@@ -24,14 +24,16 @@ class Analysis:
     analyse: Callable[[RunData], Result]
     combine: Callable[[Sequence[Stored], Request], Result] | None = None  # a participant's runs
     settings: Sequence[Setting] = ()
-    uses: Sequence[str] = ()  # the other sections of the settings that it depends on, beside design and noise
+    uses: Sequence[
+        str
+    ] = ()  # the other sections of the settings that it depends on, beside the design's and the noise's
     needs_events: bool = True
     uses_contrasts: bool = True
     revision: int = 1  # raise it when a correction changes the results, and finished work is redone
 
     def settings_used(self, request: Request) -> dict[str, Any]:
         """The settings and options that the results depend on."""
-        sections = {self.name, "design", "noise", *self.uses}
+        sections = {self.name, "design", "physio", "unvr", "noise", *self.uses}
         used = {key: value for key, value in request.settings.items() if key.partition(".")[0] in sections}
         used |= {"nuisance": list(request.nuisance), "smoothing": request.smoothing, "random_seed": request.seed}
         if self.uses_contrasts:

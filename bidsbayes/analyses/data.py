@@ -8,12 +8,14 @@ import numpy as np
 
 from bidsbayes.analyses.plan import Plan
 from bidsbayes.analyses.request import Request
-from bidsbayes.arrays import FloatArray
+from bidsbayes.analyses.unvr import with_unvr
+from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.design.matrix import Design
 from bidsbayes.inputs.bold import Bold, read_bold
 from bidsbayes.jit import start_compiler
 from bidsbayes.models.noise import MIN_VOXELS, NoiseModel, learn_noise, looks_low_passed
+from bidsbayes.models.slices import to_reference
 from bidsbayes.models.smoothing import Smoother
 from bidsbayes.notes import note, warn
 from bidsbayes.outputs.names import Key
@@ -27,6 +29,8 @@ class RunData:
     request: Request
     contrasts: list[tuple[Contrast, FloatArray]]
     bold: Bold  # smoothed and scaled as asked
+    design: Design  # the plan's, with any columns that come from the image
+    groups: IntArray | None  # each voxel's design, where they are slice-wise
 
     @classmethod
     def load(cls, plan: Plan, request: Request, contrasts: list[tuple[Contrast, FloatArray]]) -> "RunData":
@@ -35,7 +39,16 @@ class RunData:
             lambda: read_bold(run.header, run.mask_file, plan.design.keep, need_baseline=percent), start_compiler
         )
         values, mean = bold.values, bold.mean
+        design, groups = plan.design, plan.sampling.groups(bold.voxels)
+        if "unvr" in plan.nuisance:
+            design = with_unvr(design, run, bold, request.settings)
+            contrasts = [(contrast, contrast.weights(design)) for contrast, _ in contrasts]
+        if len(design.fitted) == 1:
+            groups = None
         if request.smoothing:
+            if groups is not None:
+                to_reference(values, design.fitted, design.matrix[design.keep], groups)
+                design, groups = design.at_reference(), None
             smoother = Smoother(bold.voxels, request.smoothing)
             smoother.in_place(values)
             mean = smoother(mean)
@@ -48,11 +61,7 @@ class RunData:
             )
         if len(bold.voxels) < MIN_VOXELS:
             note(f"With fewer than {MIN_VOXELS} voxels, all volumes are taken to be equally noisy.")
-        return cls(plan, request, contrasts, bold)
-
-    @property
-    def design(self) -> Design:
-        return self.plan.design
+        return cls(plan, request, contrasts, bold, design, groups)
 
     @cached_property
     def noise(self) -> NoiseModel:
@@ -64,6 +73,7 @@ class RunData:
             volumes=settings["noise.volumes"],
             gaps=self.plan.gaps,
             tr=self.plan.run.timing.tr,
+            groups=self.groups,
             seed=self.request.seed,
         )
 
@@ -82,10 +92,14 @@ class RunData:
             "tr": run.timing.tr,
             "reference": run.timing.reference,
             "preprocessed": run.preprocessed,
+            "slicewise": len(self.plan.design.fitted) > 1,
             "nuisance": self.plan.nuisance,
             "columns": [[column.name, column.family] for column in design.columns],
         }
         result = Result(self.bold.voxels, self.bold.background, facts=facts)
         result.files[Key(suffix="design")] = design.table()
         result.arrays |= {"times": run.timing.times, "keep": design.keep}
+        if self.plan.physiology:
+            facts["physiology"], traces = self.plan.physiology.for_report()
+            result.arrays |= traces
         return result

@@ -6,16 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import fdtri
 
 from bidsbayes.analyses.base import Analysis, united
 from bidsbayes.analyses.data import RunData
 from bidsbayes.analyses.posterior import add_contrast, contrast_keys
 from bidsbayes.analyses.request import Request
 from bidsbayes.arrays import FloatArray
+from bidsbayes.design.contrasts import check_estimable
 from bidsbayes.errors import DataError, UsageError, listing
 from bidsbayes.models import noise as noise_models
 from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import sample_blocks
+from bidsbayes.models.blocks import as_groups, sample_blocks
 from bidsbayes.models.clusters import two_classes
 from bidsbayes.models.estimates import Estimate, JointEstimate, combine, combine_joint
 from bidsbayes.models.glm import GlmFit, fit_glm
@@ -50,16 +52,19 @@ def _noise(data: RunData) -> NoiseModel:
     )
     if not published or values.shape[1] < noise_models.MIN_VOXELS:
         return data.noise
-    blocks = sample_blocks(np.zeros(values.shape[1], np.intp), noise_models.SAMPLE, data.request.seed)
-    sample = np.hstack([block.of(values) for block in blocks])
-    fit = fit_variational_glm(sample, data.design.fitted)
+    blocks = sample_blocks(
+        as_groups(values, data.design.fitted, data.groups)[1], noise_models.SAMPLE, data.request.seed
+    )
+    parts = [block.of(values) for block in blocks]
+    sample, groups = np.hstack(parts), np.repeat([block.group for block in blocks], [part.shape[1] for part in parts])
+    fit = fit_variational_glm(sample, data.design.fitted, groups=groups)
     return NoiseModel.white(1 / fit.volume_precision, fit.free_energy / sample.shape[1])
 
 
 def _with_ard(data: RunData, noise: NoiseModel, fit: GlmFit) -> tuple[GlmFit, list[Posterior | None]]:
     """The posterior maps of the fit with the ARD prior, and the flat prior's estimates at that fit's noise level."""
     rows = np.array([weights[0] for _, weights in data.contrasts]).reshape(-1, len(data.design.columns))
-    ard = ard_posterior(data.bold.values, data.design.fitted, rows, noise)
+    ard = ard_posterior(data.bold.values, data.design.fitted, rows, noise, groups=data.groups)
     ratio, threshold = ard.noise_ratio, data.request.settings["ppm.effect"]
     estimates: list[Estimate | JointEstimate] = []
     posteriors: list[Posterior | None] = []
@@ -97,9 +102,39 @@ def _add_classes(result: Result, data: RunData, noise: NoiseModel) -> None:
     ]
 
 
+def _cardiac_weights(data: RunData) -> list[FloatArray]:
+    """The cardiac columns together, then the first harmonic's cosine and sine."""
+    design = data.design
+    rows = np.eye(len(design.columns))[design.in_family("cardiac")]
+    try:
+        check_estimable("cardiac", rows, design.matrix[design.keep], design.names)
+    except DataError:
+        note("The cardiac columns are collinear with others, so there is no cardiac map.")
+        return []
+    return [rows, rows[:1], rows[1:2]] if len(rows) > 1 else []
+
+
+def _add_cardiac(result: Result, data: RunData, *estimates: Any) -> None:
+    together, cosine, sine = estimates
+    result.files[Key("F", family="cardiac")] = together.f
+    result.files[Key("phase", family="cardiac")] = np.arctan2(sine.effect, cosine.effect) % (2 * np.pi)
+    rows, axis = len(together.scores), data.plan.run.timing.slice_axis
+    found = result.arrays["cardiac_found"] = together.f > fdtri(rows, together.dof, 0.999)
+    result.facts["cardiac_counts"] = np.bincount(
+        result.voxels.indices[found, axis], minlength=result.voxels.grid.shape[axis]
+    )
+
+
 def analyse(data: RunData) -> Result:
     settings, result, noise = data.request.settings, data.new_result(), _noise(data)
-    fit = fit_glm(data.bold.values, data.design.fitted, [weights for _, weights in data.contrasts], noise)
+    design, asked = data.design, [weights for _, weights in data.contrasts]
+    families = [name for name in dict.fromkeys(column.family for column in design.columns) if name != "constant"]
+    members, cardiac = [design.in_family(name) for name in families], _cardiac_weights(data)
+    fit = fit_glm(data.bold.values, design.fitted, asked + cardiac, noise, groups=data.groups, families=members)
+    result.facts["families"], result.arrays["shares"] = families, np.rint(100 * fit.shares.clip(0)).astype(np.uint8)
+    if cardiac:
+        _add_cardiac(result, data, *fit.estimates[len(asked) :])
+        fit = replace(fit, estimates=fit.estimates[: len(asked)])
     posteriors: list[Posterior | None] = [None] * len(data.contrasts)
     if settings["glm.prior"] == "ard":
         fit, posteriors = _with_ard(data, noise, fit)

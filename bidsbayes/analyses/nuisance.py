@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray
+from bidsbayes.analyses.physiology import NEEDS, Physiology
+from bidsbayes.analyses.unvr import check_region
+from bidsbayes.arrays import BoolArray, FloatArray
 from bidsbayes.design.matrix import Column, family
 from bidsbayes.design.nuisance import cosine_drift, motion_columns, polynomial_drift
 from bidsbayes.errors import DataError, MissingInputError, listing, suggest
@@ -14,7 +16,7 @@ from bidsbayes.inputs.run import Run
 from bidsbayes.notes import note, warn
 from bidsbayes.settings import Settings
 
-TERMS = ("auto", "none", "motion6", "motion24", "acompcor", "outliers")
+TERMS = ("auto", "none", "motion6", "motion24", *NEEDS, "unvr", "acompcor", "outliers")
 
 
 @dataclass
@@ -22,6 +24,7 @@ class Nuisance:
     keep: BoolArray
     columns: list[Column] = field(default_factory=list)
     terms: list[str] = field(default_factory=list)  # what was built, with `auto` spelled out
+    physiology: Physiology | None = None
 
 
 def drift_columns(run: Run, settings: Settings) -> list[Column]:
@@ -84,25 +87,53 @@ def _from_confounds(run: Run, term: str, settings: Settings, built: Nuisance) ->
             built.columns.append(Column(name, "motion" if modern_name(name) in MOTION else "confound", values))
 
 
-def _automatic(run: Run, room: float) -> list[str]:
-    """The terms that `auto` stands for, in at most `room` columns if possible."""
-    if run.confounds is None or run.confounds.motion() is None:
-        partial = run.confounds and set(MOTION) & set(run.confounds.names)
-        (warn if partial else note)("There are no six motion parameters, so motion is not modelled.")
-        return []
-    if room < 24:
-        note("motion24 would take the design past a third of the volumes, so motion6 is used.")
-    return ["motion24" if room >= 24 else "motion6"]
+def _add_automatic(run: Run, settings: Settings, built: Nuisance, times: FloatArray, other_columns: int) -> None:
+    """Motion and RETROICOR, as far as the run has them and the design stays within a third of the volumes."""
+    room = built.keep.sum() / 3 - other_columns - len(built.columns)
+    physiology = built.physiology if "retroicor" not in built.terms else None
+    orders = physiology.orders if physiology else {}
+    if not {"motion6", "motion24"} & set(built.terms):
+        if run.confounds and run.confounds.motion() is not None:
+            count = 24 if room >= 24 + 2 * sum(orders.values()) else 6
+            if count == 6:
+                note("motion24 would take the design past a third of the volumes, so motion6 is used.")
+            _from_confounds(run, f"motion{count}", settings, built)
+            built.terms.append(f"motion{count}")
+            room -= count
+        else:
+            partial = run.confounds and set(MOTION) & set(run.confounds.names)
+            (warn if partial else note)(
+                "There are no motion parameters for all six directions, so motion is not modelled."
+            )
+    if physiology is None:
+        return
+    for fault in dict.fromkeys(map(str, physiology.faults.values())):
+        warn(f"A recording is not used. {fault}")
+    while 2 * sum(orders.values()) > room and max(orders.values(), default=0) > 1:
+        orders[max(orders, key=orders.__getitem__)] -= 1
+    if orders != physiology.orders:
+        lowered = listing(f"{kind} {order}" for kind, order in orders.items())
+        note(f"RETROICOR's orders are lowered to keep the design within a third of the volumes: {lowered}.")
+    if any(orders.values()):
+        built.columns += physiology.retroicor(times, orders)
+        built.terms.append("retroicor")
 
 
-def build_nuisance(run: Run, terms: Sequence[str], settings: Settings, other_columns: int) -> Nuisance:
+def build_nuisance(
+    run: Run, terms: Sequence[str], settings: Settings, times: FloatArray, other_columns: int
+) -> Nuisance:
+    """`times` are those at which the task columns are sampled."""
     built = Nuisance(steady_volumes(run, settings))
-    for term in dict.fromkeys(terms):
-        if term not in ("auto", "none"):
+    if {"auto", *NEEDS} & set(terms):
+        built.physiology = Physiology.read(run, settings)
+    built.terms = [term for term in dict.fromkeys(terms) if term not in ("auto", "none")]
+    for term in built.terms:
+        if term in NEEDS and built.physiology:
+            built.columns += built.physiology.columns(term, times)
+        elif term == "unvr":
+            check_region(run, settings)
+        else:
             _from_confounds(run, term, settings, built)
-            built.terms.append(term)
-    if "auto" in terms and not {"motion6", "motion24"} & set(terms):
-        for term in _automatic(run, built.keep.sum() / 3 - other_columns - len(built.columns)):
-            _from_confounds(run, term, settings, built)
-            built.terms.append(term)
+    if "auto" in terms:
+        _add_automatic(run, settings, built, times, other_columns)
     return built

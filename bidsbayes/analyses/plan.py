@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from bidsbayes.analyses.nuisance import build_nuisance, drift_columns
+from bidsbayes.analyses.physiology import Physiology
 from bidsbayes.analyses.request import Request
+from bidsbayes.analyses.slices import Sampling, choose_sampling
 from bidsbayes.arrays import FloatArray
 from bidsbayes.design.contrasts import Contrast, check_estimable
 from bidsbayes.design.matrix import Column, Design, task_columns
@@ -27,6 +29,8 @@ class Plan:
     design: Design
     conditions: dict[str, FloatArray]  # (events, 3) onsets, durations and amplitudes
     nuisance: list[str]
+    sampling: Sampling
+    physiology: Physiology | None = None
 
     @property
     def gaps(self) -> FloatArray:
@@ -54,17 +58,25 @@ def plan_run(run: Run, request: Request) -> Plan:
     conditions = conditions_of(run, request)
     if run.events:
         run.events.check_within(timing.length)
+    sampling = choose_sampling(run, settings["design.slicewise"])
     with _blaming(run.events_file or run.image):
         task = task_columns(
-            conditions, timing.times, settings["design.hrf"], tr=timing.tr, fir_length=settings["design.fir_length"]
+            conditions, sampling.times, settings["design.hrf"], tr=timing.tr, fir_length=settings["design.fir_length"]
         )
     baseline = [*drift_columns(run, settings), Column("constant", "constant", np.ones(len(timing.times)))]
-    nuisance = build_nuisance(run, request.nuisance, settings, len(task) + len(baseline))
+    nuisance = build_nuisance(run, request.nuisance, settings, sampling.times, len(task) + len(baseline))
     if not nuisance.keep.all():
         note(f"{np.sum(~nuisance.keep)} of {len(nuisance.keep)} volumes are left out as dummy scans or outliers.")
     with _blaming(run.image):
         design = _assemble([*task, *baseline, *nuisance.columns], nuisance.keep)
-    return Plan(run, design, {name: conditions[name] for name in design.conditions}, nuisance.terms)
+    return Plan(
+        run,
+        design,
+        {name: conditions[name] for name in design.conditions},
+        nuisance.terms,
+        sampling,
+        nuisance.physiology,
+    )
 
 
 def _assemble(columns: list[Column], keep: np.ndarray) -> Design:

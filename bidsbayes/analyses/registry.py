@@ -2,12 +2,17 @@
 
 from typing import Any
 
-from bidsbayes.analyses import glm
+from bidsbayes.analyses import diagnostics, glm, physiology, unvr
 from bidsbayes.analyses.base import Analysis, digest
 from bidsbayes.analyses.request import SHARED_SETTINGS, Request
 
-ANALYSES = {module.ANALYSIS.name: module.ANALYSIS for module in (glm,)}
-SETTINGS = (*SHARED_SETTINGS, *(setting for analysis in ANALYSES.values() for setting in analysis.settings))
+ANALYSES = {module.ANALYSIS.name: module.ANALYSIS for module in (glm, diagnostics)}
+SETTINGS = (
+    *SHARED_SETTINGS,
+    *physiology.SETTINGS,
+    *unvr.SETTINGS,
+    *(setting for analysis in ANALYSES.values() for setting in analysis.settings),
+)
 DEFAULTS: dict[str, Any] = {setting.key: setting.default for setting in SETTINGS}
 
 

@@ -25,6 +25,12 @@ SHARED_SETTINGS = (
         one_of("auto") | count(),
         "Volumes left out at the start; `auto` takes fMRIPrep's non-steady-state columns.",
     ),
+    Setting(
+        "design.slicewise",
+        "auto",
+        one_of("auto", True, False),
+        "Whether each slice gets the design at its own time; `auto` does so wherever that is valid.",
+    ),
     Setting("noise.autocorrelation", True, BOOLEAN, "Whether the noise is correlated in time."),
     Setting(
         "noise.volumes",

@@ -1,7 +1,8 @@
 """The design matrix: named columns in families, and the volumes that are fitted."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -80,7 +81,7 @@ class Design:
             name = column.name if column.name not in kept else f"{column.name}_{column.family}"
             if name in kept:
                 raise DataError(f"two columns of the design would be named '{name}'. Rename that condition.")
-            kept[name] = Column(name, column.family, column.values, column.condition, column.weighed)
+            kept[name] = replace(column, name=name)
         if dropped:
             note(f"Columns that are zero, constant or a copy of another were dropped: {listing(dropped)}.")
         return cls(tuple(kept.values()), keep)
@@ -101,7 +102,7 @@ class Design:
         """(volumes, columns) at the reference time, for all volumes."""
         return np.column_stack([np.atleast_2d(column.values)[0] for column in self.columns])
 
-    @property
+    @cached_property
     def fitted(self) -> FloatArray:
         """(slice groups, kept volumes, columns). Without slice-wise columns there is one group."""
         groups = max(len(np.atleast_2d(column.values)) for column in self.columns) - 1
@@ -109,6 +110,10 @@ class Design:
             return self.matrix[None, self.keep]
         shape = (1 + groups, len(self.keep))
         return np.stack([np.broadcast_to(column.values, shape)[1:, self.keep] for column in self.columns], axis=-1)
+
+    def at_reference(self) -> "Design":
+        """The design without its slice-wise versions."""
+        return Design(tuple(replace(c, values=np.atleast_2d(c.values)[0]) for c in self.columns), self.keep)
 
     def table(self) -> dict[str, FloatArray]:
         """The columns by name, with a spike for each volume left out, so that other tools fit the same model."""

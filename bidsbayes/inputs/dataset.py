@@ -12,15 +12,15 @@ from bidsbayes.errors import (
     UsageError,
     listing,
 )
+from bidsbayes.inputs.companions import run_of
 from bidsbayes.inputs.database import stored_index
-from bidsbayes.inputs.index import SPATIAL, File, Index, participants_in
+from bidsbayes.inputs.index import NIFTI, SPATIAL, File, Index, participants_in
 from bidsbayes.inputs.run import Run
 from bidsbayes.inputs.selection import Selection
 from bidsbayes.inputs.text import read_json
 from bidsbayes.notes import warn
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
-_NIFTI = (".nii", ".nii.gz")
 _NO_SPACE = "native"
 
 
@@ -107,7 +107,7 @@ class Dataset:
             _warn_of_unprocessed(raw, images, selection)
         chosen.sort(key=lambda file: [(key, value.zfill(12)) for key, value in file.entities.items()])
         others = [file for file in images if file not in chosen]
-        selected, rest = ([_run(file, raw, derived, mask) for file in files] for files in (chosen, others))
+        selected, rest = ([run_of(file, raw, derived, mask) for file in files] for files in (chosen, others))
         return selected, rest
 
     def _images(self, subject: str, indexes: Sequence[Index], selection: Selection) -> list[File]:
@@ -126,10 +126,6 @@ class Dataset:
                 f"Run fMRIPrep with --output-spaces {DEFAULT_SPACE}."
             )
         return images
-
-
-def _entities(file: File) -> dict[str, str]:
-    return {key: value for key, value in file.entities.items() if key != "desc"}
 
 
 def _one_grid(images: list[File], selection: Selection) -> list[File]:
@@ -173,49 +169,8 @@ def _warn_of_unprocessed(raw: Index, images: Sequence[File], selection: Selectio
     done = [file.identity(merged) for file in images]
     absent = [
         file.path.name
-        for file in raw.having("bold", _NIFTI)
+        for file in raw.having("bold", NIFTI)
         if file.identity(merged) not in done and selection.accepts(file.entities)
     ]
     if absent:
         warn(f"These runs have no preprocessed image and are left out: {listing(absent)}.")
-
-
-def _run(image: File, raw: Index, derived: Sequence[Index], mask: Path | None) -> Run:
-    try:
-        return _assemble(image, raw, derived, mask)
-    except DataError as error:
-        return Run(_entities(image), image.path, bool(derived), fault=error)
-
-
-def _assemble(image: File, raw: Index, derived: Sequence[Index], mask: Path | None) -> Run:
-    """Find the files that go with an image."""
-    acquired = File(image.path, {k: v for k, v in image.entities.items() if k not in SPATIAL}, "bold", image.extension)
-    sidecars = raw.inherited(acquired, "bold", ".json")
-    if "echo" not in image.entities:  # fMRIPrep combines the echoes, which share their timing
-        sidecars = raw.inherited(acquired, "bold", ".json", ignoring=["echo"])
-    events = raw.nearest(acquired, "events", ".tsv")
-    confounds = None
-    for index in derived or [raw]:
-        if image in index.files:
-            sidecars += [file for file in index.inherited(image, "bold", ".json") if file not in sidecars]
-        events = events or index.nearest(image, "events", ".tsv", ignoring=["desc"])
-        confounds = confounds or _companion(index, image, ("timeseries", "regressors"), (".tsv",), "confounds")
-        mask = mask or _companion(index, image, ("mask",), _NIFTI, "brain")
-    paths = tuple(file.path for file in sidecars)
-    return Run(_entities(image), image.path, bool(derived), paths, mask, events.path if events else None, confounds)
-
-
-def _companion(index: Index, image: File, suffixes: Sequence[str], extensions: Sequence[str], desc: str) -> Path | None:
-    """A mask or a table made for this very run: these are never inherited, though echoes share them."""
-    ignored = {"desc"} if "mask" in suffixes else set(SPATIAL)
-    files = [
-        file
-        for suffix in suffixes
-        for file in index.having(suffix, extensions)
-        if file.entities.get("desc", desc if suffix == "mask" else "") == desc
-    ]
-    for shared in (set(), {"echo", "part"}):
-        for file in files:
-            if file.identity(ignored) == image.identity(ignored | shared):
-                return file.path
-    return None

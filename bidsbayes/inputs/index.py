@@ -9,6 +9,7 @@ from typing import Any
 
 from bidsbayes.errors import DataError
 
+NIFTI = (".nii", ".nii.gz")
 SPATIAL = frozenset({"space", "cohort", "res", "den", "desc"})
 _INDEXED = frozenset({"run", "echo", "chunk"})
 
@@ -31,7 +32,7 @@ class File:
 
     @property
     def is_volume(self) -> bool:
-        return self.extension in (".nii", ".nii.gz")
+        return self.extension in NIFTI
 
     def identity(self, without: Collection[str] = ()) -> dict[str, str]:
         """The entities in a form that compares: run-1 is run-01."""

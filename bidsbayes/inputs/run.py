@@ -1,7 +1,7 @@
 """One BOLD run: its files, and what the small ones hold."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from bidsbayes.errors import DataError
 from bidsbayes.inputs.confounds import Confounds, read_confounds
 from bidsbayes.inputs.events import Events, read_events
 from bidsbayes.inputs.images import Header, read_bold_header
+from bidsbayes.inputs.physio import Recording
 from bidsbayes.inputs.sidecars import Metadata
 from bidsbayes.inputs.text import read_json
 from bidsbayes.inputs.timing import Timing, read_timing
@@ -25,6 +26,8 @@ class Run:
     mask_file: Path | None = None
     events_file: Path | None = None
     confounds_file: Path | None = None
+    recordings: tuple[Recording, ...] = ()
+    tissues: Mapping[str, Path] = field(default_factory=dict)  # probability maps, by wm, csf and gm
     fault: DataError | None = None  # why its files could not be told apart
 
     @property
@@ -35,7 +38,9 @@ class Run:
     def files(self) -> list[Path]:
         """Every file that the run's results may depend on."""
         optional = (self.mask_file, self.events_file, self.confounds_file, self._confounds_sidecar)
-        return [self.image, *self.sidecars, *(path for path in optional if path)]
+        recorded = [path for recording in self.recordings for path in (recording.path, *recording.sidecars)]
+        others = [*filter(None, optional), *recorded, *self.tissues.values()]
+        return [self.image, *self.sidecars, *(path for path in others if path.exists())]
 
     @cached_property
     def header(self) -> Header:

@@ -1,5 +1,6 @@
 """Cuts a run into blocks of voxels that share a design and fit in the processor's cache."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,3 +55,9 @@ def sample_blocks(groups: IntArray, size: int, seed: int) -> list[Block]:
     candidates = np.flatnonzero(np.isin(groups, order[:enough]))
     chosen = np.sort(rng.choice(candidates, min(size, len(candidates)), replace=False))
     return [Block(block.group, chosen[block.voxels]) for block in blocks_of(groups[chosen])]
+
+
+def batches_of(groups: IntArray, size: int = 16) -> list[list[Block]]:
+    """The blocks in lists that each share a group, for work whose set-up is worth sharing."""
+    together = [list(blocks) for _, blocks in itertools.groupby(blocks_of(groups), lambda block: block.group)]
+    return [blocks[span] for blocks in together for span in spans(len(blocks), size)]

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.models.blocks import Block, as_groups, blocks_of
+from bidsbayes.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.models.blocks import Block, as_groups
 from bidsbayes.models.estimates import Estimate, JointEstimate
-from bidsbayes.models.gls import Projector, Projectors, Scores
+from bidsbayes.models.families import Families
+from bidsbayes.models.gls import Projector, Scores, each_block
 from bidsbayes.models.noise import NoiseModel
-from bidsbayes.parallel import each
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class GlmFit:
     lag_one: FloatArray  # (voxels,), the noise's autocorrelation
     noise_class: IntArray  # (voxels,), the most probable
     dof: int
+    shares: FloatArray  # (families, voxels)
 
 
 def _contrast_posterior(
@@ -50,6 +52,7 @@ def fit_glm(
     noise: NoiseModel,
     *,
     groups: IntArray | None = None,
+    families: Sequence[BoolArray] = (),
 ) -> GlmFit:
     """Estimate contrasts in every voxel.
 
@@ -59,6 +62,7 @@ def fit_glm(
     design : (volumes, columns), or (groups, volumes, columns) with each voxel's design in `groups`
     contrasts : each (columns,), or (rows, columns) for a joint test
     noise : from `learn_noise`
+    families : sets of columns whose share of the variance is wanted
     """
     designs, groups = as_groups(bold, design, groups)
     rows = [np.atleast_2d(np.asarray(weights, np.float64)) for weights in contrasts]
@@ -66,10 +70,10 @@ def fit_glm(
     results = [np.empty((len(weights) + 1, count), np.float32) for weights in rows]
     noise_sd, lag_one = np.empty((2, count), np.float32)
     noise_class = np.empty(count, np.int8)
-    projectors = Projectors(designs, noise.filters)
+    shares = np.empty((len(families), count), np.float32)
+    families_of = lru_cache(16)(lambda projector: Families(projector.basis, families))
 
-    def fit(block: Block) -> int:
-        projector = projectors[block.group]
+    def fit(block: Block, projector: Projector) -> int:
         scores = projector.score(block.of(bold))
         responsibility = scores.responsibilities(noise.weights)
         noise_sd[block.voxels] = np.sqrt(np.sum(responsibility * scores.energy, axis=0) / projector.basis.dof)
@@ -77,8 +81,10 @@ def fit_glm(
         noise_class[block.voxels] = responsibility.argmax(axis=0)
         for weights, result in zip(rows, results, strict=True):
             result[:, block.voxels] = _contrast_posterior(projector, scores, responsibility, weights)
+        if families:
+            shares[:, block.voxels] = families_of(projector).shares(scores.coefficients, scores.residuals)
         return projector.basis.dof
 
-    dof = min(each(fit, blocks_of(groups)))
+    dof = min(each_block(fit, designs, groups, noise.filters))
     estimates = [Estimate(r[0], r[1], dof) if len(r) == 2 else JointEstimate(r[:-1], r[-1], dof) for r in results]
-    return GlmFit(estimates, noise_sd, lag_one, noise_class, dof)
+    return GlmFit(estimates, noise_sd, lag_one, noise_class, dof, shares)

@@ -1,14 +1,15 @@
 """Generalised least squares under every class of noise at once, with no solve per voxel."""
 
-import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.models.basis import Basis
+from bidsbayes.models.blocks import Block, batches_of
 from bidsbayes.models.kalman import Filters
+from bidsbayes.parallel import Value, each
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,13 @@ class Projector:
         return self.filters.whiten(index, scores.residuals[:, voxels] - fitted)
 
 
-class Projectors:
-    """The projector of each slice group, made when a block first needs it. Blocks come in order, so few are kept."""
+def each_block(
+    function: Callable[[Block, Projector], Value], designs: FloatArray, groups: IntArray, filters: Filters
+) -> list[Value]:
+    """Apply a function to every block of voxels and the projector of its design, on threads."""
 
-    def __init__(self, designs: FloatArray, filters: Filters) -> None:
-        self._locks = [threading.Lock() for _ in designs]
-        self._make = lru_cache(8)(lambda group: Projector(Basis.of(designs[group]), filters))
+    def batch(blocks: list[Block]) -> list[Value]:
+        projector = Projector(Basis.of(designs[blocks[0].group]), filters)
+        return [function(block, projector) for block in blocks]
 
-    def __getitem__(self, group: int) -> Projector:
-        with self._locks[group]:
-            return self._make(group)
+    return [value for values in each(batch, batches_of(groups)) for value in values]

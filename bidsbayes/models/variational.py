@@ -12,7 +12,7 @@ from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.jit import kernel
 from bidsbayes.models.basis import Basis
 from bidsbayes.models.blocks import Block, as_groups, blocks_of
-from bidsbayes.models.gls import Projectors
+from bidsbayes.models.gls import Projector, each_block
 from bidsbayes.models.noise import NoiseModel
 from bidsbayes.parallel import each
 
@@ -122,10 +122,8 @@ def ard_posterior(
     rows = np.ascontiguousarray(contrasts, np.float64)
     mean, variance = np.empty((2, len(rows), bold.shape[1]))
     noise_ratio = np.empty(bold.shape[1])
-    projectors = Projectors(designs, noise.filters)
 
-    def fit(block: Block) -> None:
-        projector = projectors[block.group]
+    def fit(block: Block, projector: Projector) -> None:
         scores = projector.score(block.of(bold))
         which = scores.responsibilities(noise.weights).argmax(axis=0)
         residual = scores.energy[which, np.arange(len(which))]
@@ -144,7 +142,7 @@ def ard_posterior(
         mean[:, block.voxels] = rows @ voxels.mean
         noise_ratio[block.voxels] = projector.basis.dof / (residual * voxels.noise_precision)
 
-    each(fit, blocks_of(groups))
+    each_block(fit, designs, groups, noise.filters)
     return ArdPosterior(mean, variance, noise_ratio)
 
 

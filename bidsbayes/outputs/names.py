@@ -23,12 +23,17 @@ CONTENTS = {
     "logodds": ("Natural log odds that the effect exceeds ppm.effect", "1"),
     "noisesd": ("The noise's standard deviation in a typical volume", EFFECT_UNITS),
     "ar1": ("The noise's lag-one autocorrelation", "1"),
+    "phase": ("When in the cardiac cycle, from the beat, the first harmonic peaks", "rad"),
+    "dependence": ("The cumulative periodogram test of the whitened residuals", "-log10 p"),
+    "correlation": ("The two-sided Durbin-Watson test of the whitened residuals", "-log10 p"),
+    "normality": ("The Shapiro-Wilk test of the whitened residuals", "-log10 p"),
+    "summary": ("For each model and test, the voxels with p < 0.001 over the number expected", None),
     "clusters": ("Clusters of voxels above ppm.probability; x, y and z give the peak in mm", None),
     "design": ("The design matrix at the reference time, with one row for each volume", None),
     "timeseries": ("Each volume's relative noise variance; it is 1 where the volume is censored", None),
 }
 _EXTENSIONS = {"statmap": ".nii.gz", "mask": ".nii.gz"}
-NOT_IN_BIDS = ("statmap", "clusters", "design", "timeseries")
+NOT_IN_BIDS = ("statmap", "clusters", "design", "timeseries", "summary")
 
 
 def label(name: str) -> str:

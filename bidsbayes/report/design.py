@@ -12,6 +12,9 @@ from bidsbayes.report.figures import RED, encode, panels, short
 _TERMS = {
     "motion6": "the six motion parameters",
     "motion24": "24 motion columns (Friston et al., 1996)",
+    "interaction": "the sum and the difference of the cardiac and respiratory phases",
+    "rvt": "respiration volume per time (Birn et al., 2008)",
+    "hrv": "heart rate (Chang et al., 2009)",
     "acompcor": "anatomical CompCor components (Behzadi et al., 2007)",
 }
 
@@ -73,7 +76,13 @@ def preparation(stored: Stored) -> str:
         "polynomial": f"a polynomial drift of degree {settings['design.drift_order']}",
     }
     terms = ["a constant", *([drift[settings["design.drift"]]] if settings["design.drift"] in drift else [])]
-    terms += [_TERMS.get(term, f"the confounds {term}") for term in facts["nuisance"] if term != "outliers"]
+    families = [family for _, family in facts["columns"]]
+    orders = [f"{families.count(kind) // 2} {kind}" for kind in ("cardiac", "respiratory") if kind in families]
+    words = _TERMS | {
+        "retroicor": f"RETROICOR with {in_words(orders)} harmonics (Glover et al., 2000)",
+        "unvr": f"principal components of the {settings.get('unvr.region')} region (uNVR; Madsen, 2009)",
+    }
+    terms += [words.get(term, f"the confounds {term}") for term in facts["nuisance"] if term != "outliers"]
     text += f" Nuisance columns were {in_words(terms)}."
     if "outliers" in facts["nuisance"]:
         text += f" Volumes with a framewise displacement above {settings['design.fd_threshold']:g} mm were censored."
@@ -83,7 +92,12 @@ def preparation(stored: Stored) -> str:
 
 
 def task_model(stored: Stored) -> str:
-    return f"{_response(stored.settings)}, sampled {stored.facts['reference']:.3g} s into each volume."
+    when = (
+        "at each slice's own time"
+        if stored.facts.get("slicewise")
+        else f"{stored.facts['reference']:.3g} s into each volume"
+    )
+    return f"{_response(stored.settings)}, and the design was sampled {when}."
 
 
 def noise_model(stored: Stored) -> str:

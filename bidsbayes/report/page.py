@@ -11,12 +11,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from bidsbayes import __version__
 from bidsbayes.outputs.names import Stem
 from bidsbayes.outputs.stored import Stored
-from bidsbayes.report import design
+from bidsbayes.report import design, physiology
 from bidsbayes.report.blocks import plural
 from bidsbayes.report.figures import STYLE
 from bidsbayes.report.references import REFERENCES
 
-_ORDER = ("glm",)
+_ORDER = ("glm", "diagnostics")
 _WORDS = {"ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction", "res": "resolution"}
 
 
@@ -85,7 +85,9 @@ def render(results: Sequence[Stored], failures: Sequence[str] = ()) -> str:
     with matplotlib.rc_context(STYLE):
         parts = [_part(s, _section(s).results(s)) | {"headlines": _section(s).headlines(s)} for s in final]
         for stored in results:
-            if blocks := _section(stored).checks(stored):
+            first = stored.is_run and stored.stem not in checks  # a run's analyses share its design and recordings
+            shared = [design.picture(stored), *physiology.recordings(stored)] if first else []
+            if blocks := shared + _section(stored).checks(stored):
                 checks.setdefault(stored.stem, []).append(_part(stored, blocks))
     methods = _methods(results)
     subject = results[0].stem.get("sub")

@@ -1,17 +1,19 @@
 """Writes simulated runs as a BIDS dataset, with derivatives laid out as fMRIPrep's are."""
 
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal import igzip
 
 from bidsbayes.arrays import Array, FloatArray
 from bidsbayes.design.nuisance import MOTION_NAMES
 from bidsbayes.outputs.atomic import write_file
 from bidsbayes.outputs.formats import Columns, image_bytes, json_bytes, table_bytes
-from bidsbayes.outputs.names import Stem
+from bidsbayes.outputs.names import Stem, sidecar_of
 from bidsbayes.voxels import Voxels
 
 SPACE = "MNI152NLin2009cAsym"
@@ -75,6 +77,16 @@ class Study:
                 write_file(folder / f"{name}_desc-confounds_timeseries.tsv", table_bytes(confounds))
         write_file(image, image_bytes(voxels.scatter(bold.astype(np.float32, copy=False)), voxels.grid, tr))
         return image
+
+    def add_recording(self, name: str, columns: Mapping[str, FloatArray], rate: float, start: float) -> Path:
+        """Write a recording of the run of that name, which may end in a ``recording`` entity."""
+        path, text = self.root / Stem.parse(name).folder / f"{name}_physio.tsv.gz", io.BytesIO()
+        np.savetxt(text, np.column_stack(list(columns.values())), "%.5g", "\t")
+        write_file(path, igzip.compress(text.getvalue().replace(b"nan", b"n/a"), 1, mtime=0))
+        write_file(
+            sidecar_of(path), json_bytes({"SamplingFrequency": rate, "StartTime": start, "Columns": list(columns)})
+        )
+        return path
 
     def add_truth(self, name: str, values: Array, voxels: Voxels) -> Path:
         """Write a map of what was simulated, where no BIDS tool looks."""

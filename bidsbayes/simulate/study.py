@@ -9,6 +9,7 @@ from bidsbayes.arrays import FloatArray
 from bidsbayes.design.response import convolve
 from bidsbayes.simulate import phantom
 from bidsbayes.simulate.files import Study, motion_table
+from bidsbayes.simulate.physio import Body
 from bidsbayes.simulate.signals import add_noisy_volumes, block_events, correlated_noise, head_motion
 from bidsbayes.voxels import Voxels
 
@@ -34,6 +35,13 @@ def _add_run(study: Study, name: str, voxels: Voxels, effects: dict[str, FloatAr
     percent *= rng.uniform(0.7, 1.1) * anatomy / 850
     percent += np.outer(np.linspace(-1, 1, VOLUMES), rng.normal(0, 0.5, len(voxels)))
     percent += (motion - motion.mean(axis=0))[:, :3] @ rng.normal(0, 0.6, (3, len(voxels)))
+    body, clock = Body.draw(TR * VOLUMES, rng), np.arange(-5, TR * VOLUMES + 5, 1 / 50)
+    fluid = 2.5 * phantom.blob(voxels, (10, -14, 18), 17) + 2 * phantom.blob(voxels, (0, -15, -42), 22)
+    percent += body.noise(times[:, None], fluid, 0.25 * (anatomy > 800), rng)
+    traces = {"cardiac": body.pulse_wave(clock), "respiratory": body.belt(clock)}
+    traces = {kind: trace + rng.normal(0, 0.02, len(clock)) for kind, trace in traces.items()}
+    traces["cardiac"][(clock > 100) & (clock < 106)] = 0  # the sensor slips
+    study.add_recording(name, traces, 50, clock[0])
     for condition, effect in effects.items():
         percent += np.outer(convolve(events[condition], times), effect)
     study.add_run(name, np.rint(anatomy * (1 + percent / 100)), voxels, TR, events, confounds=motion_table(motion))

@@ -4,7 +4,7 @@ import numpy as np
 
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.stored import Stored
-from bidsbayes.report import contrasts, design
+from bidsbayes.report import contrasts, design, physiology
 from bidsbayes.report.blocks import Block, Picture
 from bidsbayes.report.brain import Brain, Layer, continuous
 from bidsbayes.report.figures import BLUE, COLOURS, GREY, ORANGE, RED, encode, panels, short
@@ -29,7 +29,12 @@ def results(stored: Stored) -> list[Block]:
 def checks(stored: Stored) -> list[Block]:
     if not stored.is_run:
         return []
-    found: list[Block] = [design.picture(stored), _volume_noise(stored), _noise_maps(stored)]
+    found: list[Block] = [
+        _volume_noise(stored),
+        _noise_maps(stored),
+        *physiology.explained(stored),
+        *physiology.cardiac(stored),
+    ]
     if "classes" in stored.facts:
         found += [_shrinkage(stored), _classes(stored)]
     return found

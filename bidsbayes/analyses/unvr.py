@@ -1,0 +1,70 @@
+"""The ``unvr`` term, whose columns can only be made once the image is read."""
+
+import numpy as np
+
+from bidsbayes.analyses.physiology import FAMILIES
+from bidsbayes.arrays import BoolArray
+from bidsbayes.design.matrix import Column, Design
+from bidsbayes.errors import DataError, MissingInputError
+from bidsbayes.inputs.bold import Bold
+from bidsbayes.inputs.images import read_volume, resample_nearest
+from bidsbayes.inputs.run import Run
+from bidsbayes.models.unvr import noise_components, residual_variance
+from bidsbayes.notes import note
+from bidsbayes.settings import BOOLEAN, Setting, Settings, count, number, one_of
+
+SETTINGS = (
+    Setting(
+        "unvr.region",
+        "residual",
+        one_of("residual", "wm", "csf", "gm"),
+        "The noisiest voxels, or a tissue from fMRIPrep's probability maps.",
+    ),
+    Setting("unvr.fraction", 0.01, number(above=0, below=1), "The share of voxels in the `residual` region."),
+    Setting("unvr.components", "auto", one_of("auto") | count(1, 200), "How many; `auto` chooses by evidence."),
+    Setting("unvr.protect_task", False, BOOLEAN, "Whether the task is projected out of the components."),
+)
+_LEAST_VOXELS = 20
+
+
+def check_region(run: Run, settings: Settings) -> None:
+    region = settings["unvr.region"]
+    if region != "residual" and region not in run.tissues:
+        raise MissingInputError(
+            f"unvr.region={region} needs a label-{region.upper()}_probseg image in the space of {run.image}, and there "
+            "is none. Use a space that has one, or unvr.region=residual."
+        )
+
+
+def _region(run: Run, bold: Bold, design: Design, settings: Settings) -> BoolArray:
+    if settings["unvr.region"] == "residual":
+        variance = residual_variance(bold.values, design.matrix[design.keep][:, ~design.in_family(*FAMILIES)])
+        size = min(len(variance), max(_LEAST_VOXELS, round(settings["unvr.fraction"] * len(variance))))
+        return variance >= np.sort(variance)[-size]
+    path = run.tissues[settings["unvr.region"]]
+    grid, probability = read_volume(path)
+    probability = bold.voxels.gather(resample_nearest(np.nan_to_num(probability), grid, bold.voxels.grid))
+    # Voxels that are partly grey matter would carry the task into the components, so the stricter cut comes first.
+    for cut in (0.5,) if settings["unvr.region"] == "gm" else (0.9, 0.5):
+        if np.sum(probability > cut) >= _LEAST_VOXELS:
+            return probability > cut
+    raise DataError(f"{path} covers fewer than {_LEAST_VOXELS} voxels of the mask. Choose another unvr.region.")
+
+
+def with_unvr(design: Design, run: Run, bold: Bold, settings: Settings) -> Design:
+    """The design with the components of unsmoothed, unscaled data after its other columns."""
+    region, matrix = _region(run, bold, design, settings), design.matrix[design.keep]
+    removed = matrix[:, ~design.in_family("task") | settings["unvr.protect_task"]]
+    asked, room = settings["unvr.components"], (len(matrix) - matrix.shape[1]) // 3
+    if asked != "auto" and asked > 2 * room:
+        raise DataError(
+            f"{run.image} has too few volumes for {asked} uNVR components. Set unvr.components to {2 * room} or fewer."
+        )
+    components = noise_components(
+        bold.values[:, region], removed, None if asked == "auto" else asked, most=min(40, room)
+    )
+    note(f"uNVR took {components.shape[1]} components from {region.sum():,} voxels.")
+    full = np.zeros((components.shape[1], len(design.keep)))
+    full[:, design.keep] = components.T
+    added = [Column(f"unvr_{index + 1:02d}", "unvr", values) for index, values in enumerate(full)]
+    return Design((*design.columns, *added), design.keep)

@@ -1,0 +1,24 @@
+"""The share of each voxel's variance that a family of columns explains, and no other does."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bidsbayes.arrays import BoolArray, FloatArray
+from bidsbayes.models.basis import Basis
+
+
+class Families:
+    def __init__(self, basis: Basis, members: Sequence[BoolArray]) -> None:
+        """`members` marks each family's columns."""
+        self._dof = basis.dof
+        self._own = []  # in the basis, the directions that the other columns do not span
+        for columns in members:
+            others = Basis.of(basis.loadings[:, ~columns]).vectors
+            self._own.append(np.linalg.qr(others, mode="complete")[0][:, others.shape[1] :].T)
+
+    def shares(self, coefficients: FloatArray, residuals: FloatArray) -> FloatArray:
+        """(families, voxels) partial R squared of a least-squares fit, less what as many idle columns would take."""
+        left = np.einsum("tn,tn->n", residuals, residuals) + 1e-30
+        without = [(left + np.sum((own @ coefficients) ** 2, axis=0)) / (self._dof + len(own)) for own in self._own]
+        return 1 - left / self._dof / np.array(without)
