@@ -48,7 +48,8 @@ def _detect(trace: Cleaned, signal: FloatArray) -> tuple[FloatArray, BoolArray]:
     from scipy.signal import find_peaks
 
     envelope = minimum_filter1d(maximum_filter1d(signal, int(2.8 * trace.rate)), int(0.8 * trace.rate))
-    height = signal / np.maximum(envelope, 0.02 * np.percentile(envelope, 75) + 1e-300)
+    height, tops = np.zeros(len(signal)), find_peaks(signal)[0]
+    height[tops] = signal[tops] / np.maximum(envelope[tops], 0.02 * np.percentile(envelope, 75) + 1e-300)
     clear, _ = find_peaks(height, height=0.65, distance=max(1, _SHORTEST * trace.rate))
     if len(clear) < 4:
         raise DataError("shows no heartbeat")

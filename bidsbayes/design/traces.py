@@ -78,7 +78,8 @@ class Cleaned:
     def at_peaks(self, trace: FloatArray, peaks: IntArray) -> FloatArray:
         """Peak times between samples, from the parabola through three of them."""
         before, top, after = trace[peaks - 1], trace[peaks], trace[peaks + 1]
-        return self.times[peaks] + (before - after) / np.minimum(2 * (before - 2 * top + after), -1e-300) / self.rate
+        offset = (before - after) / np.minimum(2 * (before - 2 * top + after), -1e-300)
+        return self.times[peaks] + offset.clip(-0.5, 0.5) / self.rate
 
 
 def clean(values: FloatArray, rate: float, start: float, *, keep_rate: float, gap: float, flat: float) -> Cleaned:

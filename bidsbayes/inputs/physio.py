@@ -16,6 +16,7 @@ from bidsbayes.inputs.tables import MISSING, is_number
 from bidsbayes.inputs.text import read_text
 from bidsbayes.inputs.timing import Timing
 from bidsbayes.notes import note, warn
+from bidsbayes.parallel import each
 
 # In order of preference: the magnet distorts an ECG more than a pulse wave.
 _NAMES = {
@@ -23,6 +24,7 @@ _NAMES = {
     "respiratory": ("respiratory", "respiration", "resp", "rsp", "breathing", "belt"),
     "trigger": ("trigger", "triggers", "trig", "scanner_trigger"),
 }
+_PIECE = 2**22  # bytes parsed at a time
 _MAX_BYTES = 512 * 2**20
 
 
@@ -98,20 +100,19 @@ def _read_samples(path: Path, names: list[str], wanted: Sequence[int]) -> list[F
         if "." in text:
             raise DataError(f"{path} mixes commas and points in its numbers. Write decimals with a point.")
         text = text.replace(",", ".")
-    if separator != r"\s+" and separator * (len(names) - 1) + "\n" in text and len(names) > 1:
+    if separator != r"\s+" and len(names) > 1 and f"\n{separator}" in text:
         text = re.sub(rf"\n[{separator} ]+(?=\n)", "", text)  # a spreadsheet's blank row is not a sample
     spellings = [*itertools.chain.from_iterable((word, word.upper()) for word in MISSING), "NaN", " "]
+    raw = text.encode()
+    cuts = [0, *(raw.find(b"\n", at) + 1 or len(raw) for at in range(_PIECE, len(raw), _PIECE)), len(raw)]
+    options = {"sep": separator, "header": None, "na_values": spellings, "skipinitialspace": True, "low_memory": False}
     try:
-        frame = pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=separator,
-            header=None,
-            na_values=spellings,
-            skipinitialspace=True,
-            low_memory=False,
-        )
+        pieces = [raw[first:last] for first, last in itertools.pairwise(cuts)]
+        frame = pd.concat(each(lambda piece: pd.read_csv(io.BytesIO(piece), **options), filter(bytes.strip, pieces)))
     except ValueError as error:
-        raise DataError(f"{path} cannot be read as a table ({str(error).strip()}). Correct that line.") from None
+        raise DataError(
+            f"{path} cannot be read as a table ({str(error).strip()}). Give each row the same number of values."
+        ) from None
     columns = []
     for place in wanted:
         column = frame[place] if place in frame else pd.Series([], dtype=float)

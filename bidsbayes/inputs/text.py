@@ -1,13 +1,13 @@
 """Text files in any of the encodings that editors and spreadsheets save."""
 
 import codecs
-import gzip
 import json
 import tomllib
 import unicodedata
-import zlib
 from pathlib import Path
 from typing import Any
+
+from isal import igzip, isal_zlib
 
 from bidsbayes.errors import DataError, MissingInputError, UsageError
 
@@ -43,8 +43,8 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
         with path.open("rb") as file:
             zipped = file.read(2) == b"\x1f\x8b"
             file.seek(0)
-            raw = (gzip.GzipFile(fileobj=file) if zipped else file).read(max_bytes + 1)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raw = (igzip.IGzipFile(fileobj=file) if zipped else file).read(max_bytes + 1)
+    except (EOFError, isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]
         raise DataError(f"{path} is truncated or damaged ({error}). Copy it again from its source.") from None
     except OSError as error:
         raise unreadable(path, error) from None
@@ -58,8 +58,10 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n")
-            return unicodedata.normalize("NFC", text.replace("\r", "\n"))
+            text = text.lstrip("\ufeff").rstrip("\x1a")
+            if "\r" in text:
+                text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+            return unicodedata.normalize("NFC", text)
     raise DataError(f"{path} is not a text file. Save it as UTF-8 text.")
 
 

@@ -33,6 +33,7 @@ def recordings(stored: Stored) -> list[Block]:
                 [(a, b - a) for a, b in bad], (0, 1), transform=panel.get_xaxis_transform(), color=RED, alpha=0.3
             )
         peaks = peaks[(peaks >= start) & (peaks <= start + seconds)]
+        peaks = [peak for peak in peaks if not any(first < peak < last for first, last in bad)]
         close.plot(peaks, np.interp(peaks, times, trace), "v", color="#222", markersize=4)
         rate.plot(*stored.array(f"{kind}_rates"), ".", color=BLUE, markersize=2)
         whole.set_title(f"{kind.capitalize()} ({facts['kind']})")
