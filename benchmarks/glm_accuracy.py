@@ -80,15 +80,21 @@ def measure(case: Case, seed: int = 0) -> dict[str, float]:
     }
 
 
-def made_up(source: Path, folder: Path, kind: str, seed: int) -> tuple[float, float]:
-    """The share of voxels with |z| > 1.96 for a condition that never took place: ours and nilearn's, run by run."""
-    root, out = shutil.copytree(source, folder / "bids", copy_function=shutil.copyfile), folder / "out"
+def add_made_up(source: Path, folder: Path, kind: str, seed: int) -> Path:
+    """A copy of a dataset with a condition x that never took place."""
+    root = shutil.copytree(source, folder / "bids", copy_function=shutil.copyfile)
     rng, length = np.random.default_rng(seed), 295
     for path in sorted(root.rglob("*_events.tsv")):
         blocks = block_events(["x"], length, on=rng.uniform(8, 20), off=rng.uniform(10, 25), start=rng.uniform(0, 20))
         events = (blocks if kind == "blocks" else jittered_events(["x"], length, rng, gaps=(4, 16)))["x"]
         extra = pd.DataFrame({"onset": events[:, 0], "duration": events[:, 1], "trial_type": "x"})
         pd.concat([pd.read_csv(path, sep="\t"), extra]).to_csv(path, sep="\t", index=False)
+    return root
+
+
+def made_up(source: Path, folder: Path, kind: str, seed: int) -> tuple[float, float]:
+    """The share of voxels with |z| > 1.96 for a condition that never took place: ours and nilearn's, run by run."""
+    root, out = add_made_up(source, folder, kind, seed), folder / "out"
     assert bidsbayes([str(root), str(out), "participant", "--contrast", "x=x", "--no-report"]) == 0
     images = sorted(root.rglob("*preproc_bold.nii.gz")) or sorted(root.rglob("*_bold.nii.gz"))
     rates = []

@@ -5,6 +5,7 @@ import importlib
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 # Reordering sums lets loops vectorise. The flags that assume no NaN or infinity stay off.
@@ -31,6 +32,11 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(**options)(function)
 
 
+def _global_names(code: CodeType) -> list[str]:
+    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in _global_names(constant)]
+    return [*code.co_names, *inner]
+
+
 class kernel:
     """Compile a function with numba when it is first called.
 
@@ -47,7 +53,7 @@ class kernel:
         with _lock:
             if self._compiled is None:
                 scope = self._function.__globals__
-                for name in self._function.__code__.co_names:
+                for name in _global_names(self._function.__code__):
                     if isinstance(scope.get(name), kernel):
                         scope[name] = scope[name]._load()
                 self._compiled = _compile(self._function)

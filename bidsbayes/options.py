@@ -10,7 +10,7 @@ from bidsbayes import __version__
 from bidsbayes.errors import UsageError
 
 LEVELS = ("participant",)
-ANALYSIS_NAMES = ("glm", "diagnostics")
+ANALYSIS_NAMES = ("glm", "evidence", "diagnostics")
 
 
 class Parser(argparse.ArgumentParser):

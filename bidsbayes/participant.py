@@ -52,7 +52,9 @@ def run_participants(job: Job) -> None:
     if not subjects:
         note("This shard has no participant.")
         return
-    unverified = {term for contrast in job.request.contrasts for term in contrast.terms}
+    unverified = dict.fromkeys(job.request.settings["design.periods"], "design.periods")
+    if any(analysis.uses_contrasts for analysis in job.analyses):
+        unverified |= {term: f"The contrast '{c.name}'" for c in job.request.contrasts for term in c.terms}
     runs, idle = 0, []
     with progress_bar("Participants", len(subjects)) as advance:
         for subject in subjects:
@@ -78,7 +80,7 @@ def run_participants(job: Job) -> None:
         warn(f"These participants have no run to analyse: {listing(idle)}.")
 
 
-def _plan(job: Job, subject: str, unverified: set[str]) -> list[_Work]:
+def _plan(job: Job, subject: str, unverified: dict[str, str]) -> list[_Work]:
     selected, others = job.dataset.runs(subject, job.selection, job.mask)
     entities = [run.entities for run in selected + others]
     works = [_Work(run, Stem.of_run(run.entities, entities), run in selected) for run in selected + others]
@@ -86,7 +88,7 @@ def _plan(job: Job, subject: str, unverified: set[str]) -> list[_Work]:
     for work in chosen:
         with job.attempt(work.stem), collect(str(work.stem)) as work.notes:
             _plan_run(job, work)
-    if any(analysis.uses_contrasts for work in chosen for analysis in work.analyses):
+    if any(work.plan for work in chosen):
         _verify_names(job, subject, works, unverified)
     for work in chosen:
         if work.plan and any(analysis.uses_contrasts for analysis in work.analyses):
@@ -115,25 +117,27 @@ def _plan_run(job: Job, work: _Work) -> None:
         work.analyses = analyses
 
 
-def _verify_names(job: Job, subject: str, works: Sequence[_Work], unverified: set[str]) -> None:
-    """Refuse a contrast's name that no run knows. The rest of the dataset is searched only if these runs lack it."""
-    known = [name for work in works if work.plan for name in (*work.plan.design.conditions, *work.plan.design.names)]
-    unverified -= set(known)
-    if not unverified:
-        return
+def _verify_names(job: Job, subject: str, works: Sequence[_Work], unverified: dict[str, str]) -> None:
+    """Refuse a name, given with its source, that no run knows. Other runs are searched only if these lack it."""
+    designs = [work.plan.design for work in works if work.plan]
+    known = [name for design in designs for name in (*design.conditions, *design.names)]
+    for name in known:
+        if name not in job.request.settings["design.periods"] or any(name in design.conditions for design in designs):
+            unverified.pop(name, None)
     with silenced():
-        for other in [subject, *(label for label in job.dataset.participants() if label != subject)]:
+        for other in dict.fromkeys([subject, *job.dataset.participants()]) if unverified else ():
             with suppress(BidsBayesError):
                 for run in itertools.chain(*job.dataset.runs(other, job.selection)):
                     with suppress(BidsBayesError):
-                        unverified -= set(conditions_of(run, job.request))
+                        for name in conditions_of(run, job.request):
+                            unverified.pop(name, None)
             if not unverified:
                 return
-    name, events = min(unverified), next(work.run.events_file or work.run.image for work in works if work.plan)
-    raise UsageError(
-        f"A contrast names '{name}', which is no condition or column of {events} or any other run. "
-        f"{suggest(name, known)}"
-    )
+    for name, source in unverified.items():
+        events = next(work.run.events_file or work.run.image for work in works if work.plan)
+        raise UsageError(
+            f"{source} names '{name}', which is no condition of {events} or any other run. {suggest(name, known)}"
+        )
 
 
 def _describe(job: Job, subject: str, works: Sequence[_Work]) -> None:

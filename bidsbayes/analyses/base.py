@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,9 @@ import numpy as np
 from bidsbayes.analyses.data import RunData
 from bidsbayes.analyses.request import Request
 from bidsbayes.arrays import IntArray
-from bidsbayes.errors import DataError
+from bidsbayes.errors import DataError, UsageError, listing
+from bidsbayes.notes import note
+from bidsbayes.outputs.names import check_labels
 from bidsbayes.outputs.results import Result
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.settings import Setting
@@ -56,3 +59,16 @@ def united(runs: Sequence[Stored]) -> tuple[Result, list[IntArray]]:
     voxels = Voxels(runs[0].voxels.grid, np.any([run.voxels.mask for run in runs], axis=0))
     background = np.max([run.array("background") for run in runs], axis=0)
     return Result(voxels, background), [np.searchsorted(voxels.flat, run.voxels.flat) for run in runs]
+
+
+def contrast_facts(runs: Sequence[Stored]) -> dict[str, dict[str, Any]]:
+    """The contrasts that any of the runs has, by name."""
+    names = Counter(fact["name"] for run in runs for fact in run.facts["contrasts"])
+    try:
+        check_labels(names, "Spell each condition the same way in all runs.")
+    except UsageError as error:
+        raise DataError(f"The events of {listing(run.stem for run in runs)} disagree: {error}") from None
+    for name, count in names.items():
+        if count < len(runs):
+            note(f"The contrast '{name}' is combined over the {count} of {len(runs)} runs that have it.")
+    return {fact["name"]: fact for run in runs for fact in run.facts["contrasts"]}

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.special import fdtri
 
-from bidsbayes.analyses.base import Analysis, united
+from bidsbayes.analyses.base import Analysis, contrast_facts, united
 from bidsbayes.analyses.data import RunData
 from bidsbayes.analyses.posterior import add_contrast, contrast_keys
 from bidsbayes.analyses.request import Request
 from bidsbayes.arrays import FloatArray
 from bidsbayes.design.contrasts import check_estimable
-from bidsbayes.errors import DataError, UsageError, listing
+from bidsbayes.errors import DataError
 from bidsbayes.models import noise as noise_models
 from bidsbayes.models.basis import Basis
 from bidsbayes.models.blocks import as_groups, sample_blocks
@@ -25,7 +25,7 @@ from bidsbayes.models.noise import NoiseModel
 from bidsbayes.models.priors import PRIORS, Posterior, flat
 from bidsbayes.models.variational import ard_posterior, fit_variational_glm
 from bidsbayes.notes import note
-from bidsbayes.outputs.names import Key, check_labels, label
+from bidsbayes.outputs.names import Key, label
 from bidsbayes.outputs.results import Result
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.parallel import each
@@ -169,12 +169,7 @@ def _stored_estimate(run: Stored, name: str, joint: bool) -> Any:
 def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
     """Weigh the unshrunk estimates by their precision, wherever a run has data, and apply the prior anew."""
     result, positions = united(runs)
-    held = [{fact["name"]: fact for fact in run.facts["contrasts"]} for run in runs]
-    facts = {name: fact for contrasts in held for name, fact in contrasts.items()}
-    try:
-        check_labels(facts, "Spell each condition the same way in all runs.")
-    except UsageError as error:
-        raise DataError(f"The events of {listing(run.stem for run in runs)} disagree: {error}") from None
+    facts = contrast_facts(runs)
 
     def add(name: str) -> dict[str, Any]:
         fact, key = facts[name], Key(contrast=name)
@@ -182,7 +177,7 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
             for file in contrast_keys(key, fact["joint"]):
                 result.files[file], result.metadata[file] = runs[0].path(file), fact["about"]
             return fact
-        having = [index for index, contrasts in enumerate(held) if name in contrasts]
+        having = [index for index, run in enumerate(runs) if run.has(key.with_stat("z"))]
         covered = np.zeros(len(result.voxels), bool)
         for index in having:
             covered[positions[index]] = True
@@ -192,9 +187,6 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
         about = {"Contrast": name, "Expression": fact["about"]["Expression"], "Runs": len(having)}
         return add_contrast(result, key, estimate, request.settings, about, covered=covered)
 
-    for name in facts:
-        if (count := sum(name in contrasts for contrasts in held)) < len(runs):
-            note(f"The contrast '{name}' is combined over the {count} of {len(runs)} runs that have it.")
     result.facts["contrasts"] = each(add, facts)
     return result
 

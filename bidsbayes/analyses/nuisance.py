@@ -1,5 +1,6 @@
 """Turns the terms of ``--nuisance`` into columns and censored volumes for one run."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ from bidsbayes.analyses.physiology import NEEDS, Physiology
 from bidsbayes.analyses.unvr import check_region
 from bidsbayes.arrays import BoolArray, FloatArray
 from bidsbayes.design.matrix import Column, family
-from bidsbayes.design.nuisance import cosine_drift, motion_columns, polynomial_drift
+from bidsbayes.design.nuisance import MOTION_ORDERS, cosine_drift, motion_columns, polynomial_drift
 from bidsbayes.errors import DataError, MissingInputError, listing, suggest
 from bidsbayes.inputs.confounds import MOTION, Confounds, modern_name
 from bidsbayes.inputs.run import Run
@@ -30,9 +31,9 @@ class Nuisance:
 def drift_columns(run: Run, settings: Settings) -> list[Column]:
     starts, tr = run.timing.starts, run.timing.tr
     if settings["design.drift"] == "cosine":
-        return family("drift", cosine_drift(starts, tr, settings["design.high_pass"]))
+        return family("drift", cosine_drift(starts, tr, settings["design.high_pass"]), itertools.count(1))
     order = settings["design.drift_order"] if settings["design.drift"] == "polynomial" else 0
-    return family("drift", polynomial_drift(starts, tr, order))
+    return family("drift", polynomial_drift(starts, tr, order), itertools.count(1))
 
 
 def steady_volumes(run: Run, settings: Settings) -> BoolArray:
@@ -61,7 +62,7 @@ def _from_confounds(run: Run, term: str, settings: Settings, built: Nuisance) ->
     if term in ("motion6", "motion24"):
         if (motion := confounds.motion()) is None:
             raise _lacking(confounds, term, f"columns {listing(MOTION)}")
-        built.columns += family("motion", motion_columns(motion, int(term.removeprefix("motion"))))
+        built.columns += family("motion", motion_columns(motion, int(term.removeprefix("motion"))), MOTION_ORDERS)
         return
     if term == "outliers":
         if (displacement := confounds.displacement()) is None:
@@ -84,7 +85,7 @@ def _from_confounds(run: Run, term: str, settings: Settings, built: Nuisance) ->
         if np.count_nonzero(values) == 1:  # a spike censors its volume
             built.keep = built.keep & (values == 0)
         else:
-            built.columns.append(Column(name, "motion" if modern_name(name) in MOTION else "confound", values))
+            built.columns.append(Column(name, "motion" if modern_name(name) in MOTION else "confound", values, order=6))
 
 
 def _add_automatic(run: Run, settings: Settings, built: Nuisance, times: FloatArray, other_columns: int) -> None:

@@ -113,13 +113,11 @@ class Physiology:
         return self.rhythms[kind].linear_phase(times)
 
     def retroicor(self, times: FloatArray, orders: dict[str, int]) -> list[Column]:
-        return [
-            column
-            for kind, order in orders.items()
-            for column in family(
-                kind, physio.harmonic_columns(kind, self._phase(kind, times), self.rhythms[kind].good(times), order)
-            )
-        ]
+        columns = []
+        for kind, order in orders.items():
+            waves = physio.harmonic_columns(kind, self._phase(kind, times), self.rhythms[kind].good(times), order)
+            columns += family(kind, waves, (1 + index // 2 for index in range(2 * order)))
+        return columns
 
     def columns(self, term: str, times: FloatArray) -> list[Column]:
         self.require(term)

@@ -14,11 +14,14 @@ from bidsbayes.analyses.slices import Sampling, choose_sampling
 from bidsbayes.arrays import FloatArray
 from bidsbayes.design.contrasts import Contrast, check_estimable
 from bidsbayes.design.matrix import Column, Design, task_columns
+from bidsbayes.design.periodic import check_harmonics, periodic_columns
 from bidsbayes.errors import DataError, UsageError, listing
 from bidsbayes.inputs.run import Run
+from bidsbayes.inputs.timing import Timing
 from bidsbayes.models.basis import Basis
 from bidsbayes.notes import note, warn
 from bidsbayes.outputs.names import check_labels
+from bidsbayes.settings import Settings
 
 _LEAST_DOF = 5
 
@@ -51,6 +54,18 @@ def conditions_of(run: Run, request: Request) -> dict[str, FloatArray]:
     return run.events.conditions(request.settings["design.condition_column"]) if run.events else {}
 
 
+def _task(conditions: dict[str, FloatArray], times: FloatArray, timing: Timing, settings: Settings) -> list[Column]:
+    periods, harmonics = settings["design.periods"], settings["design.harmonics"]
+    convolved = {name: events for name, events in conditions.items() if name not in periods}
+    columns = task_columns(
+        convolved, times, settings["design.hrf"], tr=timing.tr, fir_length=settings["design.fir_length"]
+    )
+    for name in filter(periods.__contains__, conditions):
+        check_harmonics(name, periods[name], harmonics, timing.tr, len(timing.starts))
+        columns += periodic_columns(name, conditions[name], times, periods[name], harmonics)
+    return columns
+
+
 def plan_run(run: Run, request: Request) -> Plan:
     settings, timing = request.settings, run.timing
     if not run.preprocessed:
@@ -60,9 +75,7 @@ def plan_run(run: Run, request: Request) -> Plan:
         run.events.check_within(timing.length)
     sampling = choose_sampling(run, settings["design.slicewise"])
     with _blaming(run.events_file or run.image):
-        task = task_columns(
-            conditions, sampling.times, settings["design.hrf"], tr=timing.tr, fir_length=settings["design.fir_length"]
-        )
+        task = _task(conditions, sampling.times, timing, settings)
     baseline = [*drift_columns(run, settings), Column("constant", "constant", np.ones(len(timing.times)))]
     nuisance = build_nuisance(run, request.nuisance, settings, sampling.times, len(task) + len(baseline))
     if not nuisance.keep.all():

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from bidsbayes.analyses import diagnostics, glm, physiology, unvr
+from bidsbayes.analyses import diagnostics, evidence, glm, physiology, unvr
 from bidsbayes.analyses.base import Analysis, digest
 from bidsbayes.analyses.request import SHARED_SETTINGS, Request
 
-ANALYSES = {module.ANALYSIS.name: module.ANALYSIS for module in (glm, diagnostics)}
+ANALYSES = {module.ANALYSIS.name: module.ANALYSIS for module in (glm, evidence, diagnostics)}
 SETTINGS = (
     *SHARED_SETTINGS,
     *physiology.SETTINGS,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.design.response import HRF_MODELS
-from bidsbayes.settings import BOOLEAN, TEXT, Setting, Settings, count, number, one_of
+from bidsbayes.settings import BOOLEAN, TEXT, Setting, Settings, count, number, one_of, table_of
 
 SHARED_SETTINGS = (
     Setting("design.hrf", "spm", one_of(*HRF_MODELS), "The response to an event."),
@@ -31,6 +31,13 @@ SHARED_SETTINGS = (
         one_of("auto", True, False),
         "Whether each slice gets the design at its own time; `auto` does so wherever that is valid.",
     ),
+    Setting(
+        "design.periods",
+        {},
+        table_of(number(above=0)),
+        "Conditions that repeat, such as `{wedge = 30.0}`: each is modelled by harmonics of its period in seconds.",
+    ),
+    Setting("design.harmonics", 3, count(1, 50), "How many harmonics a periodic condition gets."),
     Setting("noise.autocorrelation", True, BOOLEAN, "Whether the noise is correlated in time."),
     Setting(
         "noise.volumes",

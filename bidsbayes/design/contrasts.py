@@ -49,17 +49,25 @@ class Contrast:
         """(rows, columns) weights, without the rows that follow from earlier ones."""
         rows: list[FloatArray] = []
         for row in self.rows:
-            weights = np.sum([weight * _selector(design, term) for term, weight in row.items()], axis=0)
-            if np.linalg.matrix_rank(np.array([*rows, weights])) > len(rows):
-                rows.append(weights)
+            parts = [weight * _selector(design, term) for term, weight in row.items()]
+            if len({len(part) for part in parts}) > 1:
+                raise DataError(
+                    f"The contrast '{self.name}' adds a periodic condition to one that is not. Separate them with ;."
+                )
+            for weights in np.sum(parts, axis=0):
+                if np.linalg.matrix_rank(np.array([*rows, weights])) > len(rows):
+                    rows.append(weights)
         if not rows:
             raise DataError(f"The weights of the contrast '{self.name}' cancel. Correct it.")
         return np.array(rows)
 
 
 def _selector(design: Design, term: str) -> FloatArray:
+    """The (rows, columns) weights that a name stands for: one row, or one for each harmonic of a periodic condition."""
     of_condition = np.array([column.condition == term and column.weighed for column in design.columns])
-    return (of_condition if of_condition.any() else np.array(design.names) == term) * 1.0
+    if any(column.periodic for column in design.columns if column.condition == term):
+        return np.eye(len(of_condition))[of_condition]
+    return np.atleast_2d(of_condition if of_condition.any() else np.array(design.names) == term) * 1.0
 
 
 def check_estimable(name: str, weights: FloatArray, matrix: FloatArray, columns: Sequence[str]) -> None:

@@ -1,5 +1,6 @@
 """The design matrix: named columns in families, and the volumes that are fitted."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,10 +22,13 @@ class Column:
     values: FloatArray  # (volumes,), or (1 + slice groups, volumes) with the reference time first
     condition: str | None = None
     weighed: bool = False  # whether a contrast of its condition weighs this column
+    order: int = 1  # the order of its family at which it enters, in a search over orders
+    periodic: bool = False  # a harmonic of its condition's period
 
 
-def family(name: str, columns: Mapping[str, FloatArray]) -> list[Column]:
-    return [Column(key, name, values) for key, values in columns.items()]
+def family(name: str, columns: Mapping[str, FloatArray], orders: Iterable[int] | None = None) -> list[Column]:
+    numbered = zip(columns.items(), itertools.repeat(1) if orders is None else orders, strict=False)
+    return [Column(key, name, values, order=order) for (key, values), order in numbered]
 
 
 def task_columns(

@@ -31,6 +31,11 @@ class Basis:
     def dof(self) -> int:
         return len(self.vectors) - self.rank
 
+    @property
+    def complement(self) -> FloatArray:
+        """An orthonormal basis of what the design does not span."""
+        return np.linalg.qr(self.vectors, mode="complete")[0][:, self.rank :]
+
     @cached_property
     def _single(self) -> tuple[FloatArray, FloatArray, FloatArray | None]:
         """The vectors in float32, the coefficients of a constant, and what they leave of it if anything."""

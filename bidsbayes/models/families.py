@@ -12,10 +12,7 @@ class Families:
     def __init__(self, basis: Basis, members: Sequence[BoolArray]) -> None:
         """`members` marks each family's columns."""
         self._dof = basis.dof
-        self._own = []  # in the basis, the directions that the other columns do not span
-        for columns in members:
-            others = Basis.of(basis.loadings[:, ~columns]).vectors
-            self._own.append(np.linalg.qr(others, mode="complete")[0][:, others.shape[1] :].T)
+        self._own = [Basis.of(basis.loadings[:, ~columns]).complement.T for columns in members]
 
     def shares(self, coefficients: FloatArray, residuals: FloatArray) -> FloatArray:
         """(families, voxels) partial R squared of a least-squares fit, less what as many idle columns would take."""

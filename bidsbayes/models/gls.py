@@ -52,6 +52,16 @@ class Projector:
         log_likelihood = self._constant[:, None] - self.basis.dof / 2 * np.log(energy)
         return Scores(coefficients, residuals, projections, energy, log_likelihood)
 
+    def most_probable(self, bold: FloatArray, weights: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
+        """Each voxel's most probable class and, under it, the whitened data along Q (rank, voxels) and its energy."""
+        scores = self.score(bold)
+        which = (scores.log_likelihood + np.log(weights)[:, None]).argmax(axis=0)
+        voxels = np.arange(len(which))
+        coordinates = scores.projections[which, :, voxels].T.astype(np.float64)
+        for index in np.unique(which):
+            coordinates[:, which == index] += self.root[index] @ scores.coefficients[:, which == index]
+        return which, coordinates, scores.energy[which, voxels]
+
     def whitened_residuals(self, scores: Scores, index: int, voxels: slice | FloatArray = slice(None)) -> FloatArray:
         """W (y - X b) under one class, for some voxels of a block."""
         correction = self.inverse_root[index] @ scores.projections[index][:, voxels]

@@ -124,16 +124,11 @@ def ard_posterior(
     noise_ratio = np.empty(bold.shape[1])
 
     def fit(block: Block, projector: Projector) -> None:
-        scores = projector.score(block.of(bold))
-        which = scores.responsibilities(noise.weights).argmax(axis=0)
-        residual = scores.energy[which, np.arange(len(which))]
+        which, coordinates, residual = projector.most_probable(block.of(bold), noise.weights)
         whitened = projector.root @ projector.basis.loadings  # the whitened design, in its own orthonormal basis
-        cross, energy = np.empty((designs.shape[2], len(which))), residual.copy()
+        cross, energy = np.empty((designs.shape[2], len(which))), residual + np.sum(coordinates**2, axis=0)
         for index in np.unique(which):
-            members = which == index
-            data = scores.projections[index][:, members] + projector.root[index] @ scores.coefficients[:, members]
-            cross[:, members] = whitened[index].T @ data
-            energy[members] += np.sum(data**2, axis=0)
+            cross[:, which == index] = whitened[index].T @ coordinates[:, which == index]
         gram = whitened.mT @ whitened
         voxels = _Voxels(gram, which, residual / projector.basis.dof, len(bold))
         for index in range(_PLAIN_SWEEPS + _FAST_SWEEPS):

@@ -97,7 +97,11 @@ def task_model(stored: Stored) -> str:
         if stored.facts.get("slicewise")
         else f"{stored.facts['reference']:.3g} s into each volume"
     )
-    return f"{_response(stored.settings)}, and the design was sampled {when}."
+    text = f"{_response(stored.settings)}, and the design was sampled {when}."
+    if periods := [f"{name} ({period:g} s)" for name, period in stored.settings.get("design.periods", {}).items()]:
+        harmonics = plural(stored.settings["design.harmonics"], "harmonic")
+        text += f" The periodic conditions {in_words(periods)} were instead modelled by {harmonics} of their period."
+    return text
 
 
 def noise_model(stored: Stored) -> str:
