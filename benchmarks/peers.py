@@ -20,5 +20,15 @@ def first_level(root: Path) -> None:
     model.compute_contrast("a - b").to_filename(root / "derivatives" / "z.nii.gz")
 
 
+def second_level(root: Path) -> None:
+    """A one-sample test of the participants' effect maps."""
+    from nilearn.glm.second_level import SecondLevelModel
+
+    maps = sorted(root.glob("derivatives/maps/sub-*/*effect_statmap.nii.gz"))
+    model = SecondLevelModel(mask_img=root / "sourcedata" / "mask.nii.gz")
+    model.fit(maps, design_matrix=pd.DataFrame({"mean": [1] * len(maps)}))
+    model.compute_contrast("mean").to_filename(root / "derivatives" / "z.nii.gz")
+
+
 if __name__ == "__main__":
     globals()[sys.argv[1]](Path(sys.argv[2]))

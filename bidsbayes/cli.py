@@ -21,21 +21,36 @@ if TYPE_CHECKING:
 
 
 def _request(arguments: argparse.Namespace) -> "Request":
-    from bidsbayes.analyses.registry import SETTINGS
+    from bidsbayes.analyses.registry import DEFAULTS, SETTINGS
     from bidsbayes.analyses.request import Request
     from bidsbayes.design.contrasts import Contrast
+    from bidsbayes.design.formula import Formula
     from bidsbayes.inputs.text import read_toml
     from bidsbayes.outputs.names import check_labels
     from bidsbayes.settings import parse_assignment, resolve
 
     given = [(str(arguments.config), *item) for item in read_toml(arguments.config).items()] if arguments.config else []
-    settings = resolve(SETTINGS, given + [("--set", *parse_assignment(text)) for text in arguments.set])
-    contrasts = [Contrast.parse(text) for text in arguments.contrast]
-    check_labels([contrast.name for contrast in contrasts], "Give each --contrast a short name of its own.")
+    chosen = resolve(SETTINGS, given + [("--set", *parse_assignment(text)) for text in arguments.set])
+    settings = DEFAULTS | chosen
+    contrasts, group_contrasts = (
+        list(map(Contrast.parse, texts)) for texts in (arguments.contrast, arguments.group_contrast)
+    )
+    for named in (contrasts, group_contrasts):
+        check_labels([contrast.name for contrast in named], "Give each contrast a short name of its own.")
+    formula = Formula.parse(arguments.group_formula) if arguments.group_formula else Formula()
     if "none" in arguments.nuisance and len(set(arguments.nuisance)) > 1:
         raise UsageError("--nuisance none cannot stand beside other terms. Give one or the other.")
     log.debug("Settings: %s", settings)
-    return Request(settings, contrasts, arguments.nuisance or ["auto"], arguments.smoothing, arguments.random_seed)
+    return Request(
+        settings,
+        contrasts,
+        arguments.nuisance or ["auto"],
+        arguments.smoothing,
+        arguments.random_seed,
+        formula,
+        group_contrasts,
+        frozenset(chosen),
+    )
 
 
 def _selection(arguments: argparse.Namespace) -> "Selection":
@@ -49,7 +64,7 @@ def _selection(arguments: argparse.Namespace) -> "Selection":
 def make_job(arguments: argparse.Namespace) -> "Job":
     """Check the arguments, and open the input and output folders. Nothing is written."""
     from bidsbayes.analyses.registry import ANALYSES
-    from bidsbayes.inputs.dataset import Dataset
+    from bidsbayes.inputs.dataset import Dataset, check_bids_root
     from bidsbayes.job import Job
     from bidsbayes.outputs.folder import OutputFolder
 
@@ -58,19 +73,29 @@ def make_job(arguments: argparse.Namespace) -> "Job":
     request = _request(arguments)
     if arguments.mask and not arguments.mask.is_file():
         raise MissingInputError(f"{arguments.mask} is not a file. Give --mask a NIfTI image.")
-    dataset = Dataset.open(
-        arguments.bids_dir,
-        arguments.derivatives,
-        validate=not arguments.skip_bids_validation,
-        database=arguments.bids_database_dir,
-    )
+    group, validate = arguments.level == "group", not arguments.skip_bids_validation
+    for path in arguments.derivatives:
+        if not path.is_dir():
+            raise MissingInputError(f"{path} is not a folder. Give --derivatives the top folder of a dataset.")
+    if group:
+        if arguments.shard != (0, 1):
+            raise UsageError("--shard divides the participant level. Leave it out for the group.")
+        check_bids_root(arguments.bids_dir, validate=validate)
+        dataset = Dataset(arguments.bids_dir.resolve(), ())
+    else:
+        dataset = Dataset.open(
+            arguments.bids_dir, arguments.derivatives, validate=validate, database=arguments.bids_database_dir
+        )
     return Job(
         dataset,
         OutputFolder.open(arguments.output_dir, dataset.root, dataset.derivatives),
         _selection(arguments),
-        [ANALYSES[name] for name in dict.fromkeys(arguments.analysis or ["glm"])],
+        [ANALYSES[name] for name in dict.fromkeys(arguments.analysis or ["glm"] * (not group))],
         request,
         mask=arguments.mask.absolute() if arguments.mask else None,
+        first_level=[path.resolve() for path in arguments.derivatives] if group else (),
+        work_dir=arguments.work_dir,
+        mem_mb=arguments.mem_mb,
         overwrite=arguments.overwrite,
         dry_run=arguments.dry_run,
         report=not arguments.no_report,
@@ -81,6 +106,7 @@ def _run(argv: Sequence[str] | None) -> int:
     arguments = build_parser().parse_args(argv)
     log.setLevel(logging.DEBUG if arguments.verbose else logging.INFO)
 
+    from bidsbayes.group import run_group
     from bidsbayes.jit import offer_cache
     from bidsbayes.parallel import threads
     from bidsbayes.participant import run_participants
@@ -88,7 +114,7 @@ def _run(argv: Sequence[str] | None) -> int:
     job = make_job(arguments)
     offer_cache(arguments.work_dir / "kernels" if arguments.work_dir else None)
     with threads(arguments.nprocs):
-        run_participants(job)
+        (run_group if arguments.level == "group" else run_participants)(job)
     if job.failures:
         log.info("Not finished, for the reasons above: %s", listing((failure.about for failure in job.failures), 50))
     return job.failures[0].error.exit_code if job.failures else 0

@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         prog="bidsbayes-demo", description="Simulate a small study, analyse it, and print the report's path."
     )
     parser.add_argument("folder", type=Path, metavar="DIR", help="gets the study in bids/ and the results in out/")
-    parser.add_argument("--participants", type=at_least(2), default=2, metavar="N", help="default: 2")
+    parser.add_argument("--participants", type=at_least(2), default=5, metavar="N", help="default: 5")
     folders: list[Path] = []
 
     def prepare() -> int:
@@ -39,5 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = [word for contrast in CONTRASTS for word in ("--contrast", contrast)]
     if code := cli.main([*map(str, folders), "participant", *options, "--analysis", *ANALYSIS_NAMES]):
         return code
-    print(folders[1] / "sub-01.html")
+    if code := cli.main([*map(str, folders), "group"]):
+        return code
+    print(folders[1] / "group.html")
     return 0

@@ -36,6 +36,9 @@ class Job:
     analyses: Sequence[Analysis]
     request: Request
     mask: Path | None = None
+    first_level: Sequence[Path] = ()  # at the group level, folders that may hold participants' maps
+    work_dir: Path | None = None
+    mem_mb: int | None = None
     overwrite: bool = False
     dry_run: bool = False
     report: bool = True

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from bidsbayes import __version__
 from bidsbayes.errors import UsageError
 
-LEVELS = ("participant",)
+LEVELS = ("participant", "group")
 ANALYSIS_NAMES = ("glm", "evidence", "diagnostics")
 
 
@@ -79,7 +79,10 @@ def build_parser() -> Parser:
         nargs="+",
         type=Path,
         metavar="PATH",
-        help="preprocessed data (default: the one such dataset under BIDS_DIR/derivatives, else the raw images)",
+        help=(
+            "preprocessed data (default: the one such dataset under BIDS_DIR/derivatives, else the raw images); "
+            "for the group, another tool's first-level maps"
+        ),
     )
     add(
         "--space",
@@ -94,7 +97,7 @@ def build_parser() -> Parser:
         nargs="+",
         choices=ANALYSIS_NAMES,
         metavar="NAME",
-        help=f"{', '.join(ANALYSIS_NAMES)} (default: glm)",
+        help=f"{', '.join(ANALYSIS_NAMES)} (default: glm; for the group, all that the participants have)",
     )
     add(
         "--contrast",
@@ -120,6 +123,17 @@ def build_parser() -> Parser:
         metavar="FWHM",
         help="in mm, inside the mask (default: none)",
     )
+    add(
+        "--group-formula",
+        metavar="'EXPR'",
+        help="over participants.tsv, such as 'age + group' (default: the mean alone)",
+    )
+    add(
+        "--group-contrast",
+        action="append",
+        metavar="'NAME=EXPR'",
+        help="over the group design's terms and the levels of its categories; repeatable",
+    )
     add("--config", type=Path, metavar="FILE.toml", help="method settings")
     add(
         "--set",
@@ -138,7 +152,13 @@ def build_parser() -> Parser:
     )
     add("--mem-mb", type=at_least(1), metavar="MB", help="memory to stay within")
     add("--random-seed", type=at_least(0), default=0, metavar="N", help="default: 0")
-    add("--work-dir", "-w", type=Path, metavar="DIR", help="for compiled kernels, when no other folder is writable")
+    add(
+        "--work-dir",
+        "-w",
+        type=Path,
+        metavar="DIR",
+        help="for scratch files, and for compiled kernels when no other folder is writable",
+    )
     add("--bids-database-dir", type=Path, metavar="DIR", help="a pybids index of BIDS_DIR; made if absent")
     add("--dry-run", action="store_true", help="list each run with its files and design, and write nothing")
     add("--overwrite", action="store_true", help="redo finished work; changed work is redone without it")

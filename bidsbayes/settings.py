@@ -66,6 +66,10 @@ def as_toml(value: Any) -> str:
 
 BOOLEAN = one_of(True, False)
 TEXT = Kind("a name", lambda value: isinstance(value, str) and bool(value))
+NAME_PAIR = Kind(
+    "a list of two different names in quotes",
+    lambda value: isinstance(value, list) and all(map(TEXT.accepts, value)) and len(value) == len(set(value)) == 2,
+)
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -88,14 +92,14 @@ def _flatten(key: str, value: Any, known: Mapping[str, Setting]) -> Iterator[tup
 
 
 def resolve(declared: Iterable[Setting], given: Iterable[tuple[str, str, Any]]) -> dict[str, Any]:
-    """Every setting's value, from (source, key, value) triples of which the later win."""
+    """The values that were given, checked, from (source, key, value) triples of which the later win."""
     known = {setting.key: setting for setting in declared}
-    values = {key: setting.default for key, setting in known.items()}
+    values: dict[str, Any] = {}
     for source, outer, nested in given:
         for key, value in _flatten(outer, nested, known):
-            table = next((k for k in known if key.startswith(f"{k}.") and isinstance(values[k], dict)), None)
+            table = next((k for k in known if key.startswith(f"{k}.") and isinstance(known[k].default, dict)), None)
             if table:  # design.periods.wedge=30 sets one entry
-                key, value = table, {**values[table], key.removeprefix(f"{table}."): value}
+                key, value = table, {**values.get(table, {}), key.removeprefix(f"{table}."): value}
             if key not in known:
                 raise UsageError(f"{source}: there is no setting '{key}'. {suggest(key, known)}")
             setting = known[key]

@@ -1,11 +1,12 @@
 """What the user asked for, and the settings that the analyses share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bidsbayes.design.contrasts import Contrast
+from bidsbayes.design.formula import Formula
 from bidsbayes.design.response import HRF_MODELS
-from bidsbayes.settings import BOOLEAN, TEXT, Setting, Settings, count, number, one_of, table_of
+from bidsbayes.settings import BOOLEAN, NAME_PAIR, TEXT, Kind, Setting, Settings, count, number, one_of, table_of
 
 SHARED_SETTINGS = (
     Setting("design.hrf", "spm", one_of(*HRF_MODELS), "The response to an event."),
@@ -54,6 +55,24 @@ SHARED_SETTINGS = (
         one_of("runs", "sessions", "none"),
         "Combine runs within each session, across sessions too, or not at all.",
     ),
+    Setting(
+        "group.errors",
+        "normal",
+        one_of("normal", "student"),
+        "The distribution of true effects over participants; under `student` an outlier loses weight.",
+    ),
+    Setting(
+        "group.min_coverage",
+        0.8,
+        Kind("a number from 0 to 1", lambda v: type(v) in (int, float) and 0 <= v <= 1),
+        "The share of participants who must have data in a voxel.",
+    ),
+    Setting(
+        "group.paired",
+        [],
+        NAME_PAIR | Kind("`[]`", lambda value: value == []),
+        'Two sessions, such as `["post", "pre"]`: analyse the first minus the second.',
+    ),
 )
 
 
@@ -64,3 +83,6 @@ class Request:
     nuisance: Sequence[str] = ("auto",)
     smoothing: float = 0.0
     seed: int = 0
+    formula: Formula = field(default_factory=Formula)
+    group_contrasts: Sequence[Contrast] = ()
+    given: frozenset[str] = frozenset()  # the keys of the settings that the user gave

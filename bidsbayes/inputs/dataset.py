@@ -67,11 +67,7 @@ class Dataset:
     ) -> "Dataset":
         check_bids_root(root, validate=validate)
         root = root.resolve()
-        given = []
-        for path in derivatives:
-            if not path.is_dir():
-                raise MissingInputError(f"{path} is not a folder. Give --derivatives a preprocessed dataset.")
-            given.append((path / "fmriprep" if (path / "fmriprep").is_dir() else path).resolve())
+        given = [(path / "fmriprep" if (path / "fmriprep").is_dir() else path).resolve() for path in derivatives]
         dataset = cls(
             root, tuple(dict.fromkeys(given or [path.resolve() for path in _find_derivatives(root)])), database
         )

@@ -15,6 +15,7 @@ import numpy as np
 from bidsbayes.arrays import FloatArray
 from bidsbayes.errors import DataError, listing, suggest
 from bidsbayes.inputs.text import read_text
+from bidsbayes.notes import warn
 
 MAX_ROWS = 200_000
 MAX_COLUMNS = 20_000
@@ -113,6 +114,15 @@ class Table:
 def is_number(cell: str) -> bool:
     """Whether a cell spells a number, with either decimal mark."""
     return any(pattern.fullmatch(_tidy(cell)) for pattern in (_PLAIN, _COMMA, _GROUPED_POINT))
+
+
+def one_spelling(table: Table, name: str) -> list[str]:
+    """A column of names, in which those that differ only in case take their most common spelling."""
+    cells, usual = table.text(name), dict[str, str]()
+    for cell, _ in sorted(Counter(cells).items(), key=lambda item: (-item[1], item[0])):
+        if usual.setdefault(cell.casefold(), cell) != cell:
+            warn(f"{table.path.name}, column '{name}': '{cell}' is read as '{usual[cell.casefold()]}'.")
+    return [usual[cell.casefold()] for cell in cells]
 
 
 def _fold(name: str) -> str:

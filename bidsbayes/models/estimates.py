@@ -1,12 +1,13 @@
 """Unshrunk estimates, which are what travels from runs to participants to groups, and their combination."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray, IntArray
+from bidsbayes.arrays import BoolArray, FloatArray, IntArray
 from bidsbayes.models.tails import f_to_z, t_over_z
 
 
@@ -17,16 +18,25 @@ class Estimate:
     effect: FloatArray
     variance: FloatArray
     dof: FloatArray | float = np.inf
+    tail_z: FloatArray | None = None  # the z of its tail probability, where the likelihood is not a t
 
     @cached_property
     def normal_sd(self) -> FloatArray:
         """The sd under which a normal likelihood gives the same z, so that few degrees of freedom are honoured."""
+        if self.tail_z is not None:  # the small terms keep the ratio sound where both effect and z are near 0
+            return np.sqrt((self.effect**2 + 0.003 * self.variance) / (self.tail_z**2 + 0.003))
         sd = np.sqrt(self.variance, dtype=np.float64)
         return sd if np.all(np.isinf(self.dof)) else sd * t_over_z(self.effect / sd, self.dof)
 
     @property
     def z(self) -> FloatArray:
-        return self.effect / self.normal_sd
+        return self.effect / self.normal_sd if self.tail_z is None else self.tail_z
+
+    def z_beyond(self, threshold: float, sign: int) -> FloatArray:
+        """The z of the effect, times `sign`, exceeding a threshold."""
+        if self.tail_z is not None:
+            return (sign * self.effect - threshold) / self.normal_sd
+        return Estimate(sign * self.effect - threshold, self.variance, self.dof).z
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,12 @@ class JointEstimate:
     @property
     def z(self) -> FloatArray:
         return f_to_z(self.f, len(self.scores), self.dof)
+
+
+def concatenate(parts: Sequence[Any], keep: BoolArray) -> Estimate | JointEstimate:
+    """Estimates of consecutive voxels as one, of the voxels to keep."""
+    arrays = ([getattr(part, field.name) for part in parts] for field in fields(parts[0]))
+    return type(parts[0])(*(None if each[0] is None else np.concatenate(each, axis=-1)[..., keep] for each in arrays))
 
 
 def combine(runs: Iterable[tuple[IntArray, Estimate]], size: int) -> Estimate:

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ class Result:
     # A map is (voxels,) or (volumes, voxels); a table is its columns; a path is a file to copy.
     files: dict[Key, Array | Columns | Path] = field(default_factory=dict)
     metadata: dict[Key, dict[str, Any]] = field(default_factory=dict)  # additions to sidecars
+    sources: dict[Key, Sequence[Path]] = field(default_factory=dict)  # where a file has its own
     facts: dict[str, Any] = field(default_factory=dict)  # for the report and for combining, as JSON
     arrays: dict[str, Array] = field(default_factory=dict)  # the same, where JSON would be too large
 
@@ -96,7 +98,8 @@ def files_of(root: Path, stem: Stem, analysis: str) -> list[Path]:
 def write_result(folder: OutputFolder, stem: Stem, analysis: str, result: Result, made: Provenance) -> None:
     """Replace an analysis's files under a stem. If the disk is full, the earlier ones stay as they were."""
     folder.describe()
-    root, sources = folder.root, [folder.uri(path) for path in made.sources]
+    root, uri = folder.root, cache(folder.uri)
+    sources = list(map(uri, made.sources))
     paths = {key: root / stem.file(analysis, key) for key in result.files}
     sizes: dict[str, int] = {}
     with Batch() as batch:
@@ -108,7 +111,8 @@ def write_result(folder: OutputFolder, stem: Stem, analysis: str, result: Result
         def add_with_sidecar(key: Key) -> None:
             add(paths[key], _encode(paths[key], result.files[key], result.voxels))
             if key.extension != ".json":
-                sidecar = _sidecar(stem, *key.contents(analysis), made, sources) | result.metadata.get(key, {})
+                own = list(map(uri, result.sources[key])) if key in result.sources else sources
+                sidecar = _sidecar(stem, *key.contents(analysis), made, own) | result.metadata.get(key, {})
                 add(sidecar_of(paths[key]), json_bytes(sidecar))
 
         each(add_with_sidecar, paths)

@@ -28,6 +28,14 @@ class Text:
     kind: str = "text"
 
 
+@dataclass(frozen=True)
+class Link:
+    """A table's cell that leads to another page."""
+
+    text: str
+    href: str
+
+
 Block = Picture | Table | Text
 
 

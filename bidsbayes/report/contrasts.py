@@ -21,7 +21,9 @@ def key_of(fact: dict[str, Any]) -> Key:
 def title_of(fact: dict[str, Any]) -> str:
     expression = fact["about"].get("Expression", fact["name"])
     if fact["term"]:
-        return f"{fact['name']}: {fact['term']}"
+        return (
+            f"{fact['name']}: {fact['term']} ({fact['about']['Meaning']}, {fact['about']['Participants']} participants)"
+        )
     return fact["name"] if expression.strip("`") == fact["name"] else f"{fact['name']} = {expression}"
 
 

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bidsbayes import __version__
 from bidsbayes.outputs.names import Stem
-from bidsbayes.outputs.stored import Stored
+from bidsbayes.outputs.stored import Stored, stored_results
 from bidsbayes.report import design, physiology
 from bidsbayes.report.blocks import plural
 from bidsbayes.report.figures import STYLE
@@ -21,7 +21,9 @@ _WORDS = {"ses": "session", "acq": "acquisition", "dir": "direction", "rec": "re
 
 
 def _section(stored: Stored) -> ModuleType:
-    return importlib.import_module(f"bidsbayes.report.sections.{stored.analysis}")
+    return importlib.import_module(
+        f"bidsbayes.report.sections.{'' if stored.stem.get('sub') else 'group_'}{stored.analysis}"
+    )
 
 
 def _describe(stem: Stem) -> str:
@@ -47,6 +49,20 @@ def _remarks(results: Sequence[Stored], warning: bool) -> list[tuple[str, str]]:
     ]
 
 
+def _first_level(stored: Stored) -> list[str]:
+    """For the group, how the first participant's first run was analysed; all share their settings."""
+    if stored.stem.get("sub") or "design.hrf" not in stored.settings:
+        return []
+    own = stored_results(stored.root, stored.facts["cohorts"][0]["subjects"][0])
+    same = (
+        run
+        for run in own
+        if run.is_run and run.analysis == stored.analysis and set(stored.stem.pairs) <= set(run.stem.pairs)
+    )
+    run = next(same, None)
+    return [design.preparation(run), design.task_model(run), design.noise_model(run)] if run else []
+
+
 def _methods(results: Sequence[Stored]) -> list[tuple[str, str]]:
     """A paragraph for each way in which runs were analysed, with the runs that it describes if there are several."""
     paragraphs: dict[str, list[str]] = {}
@@ -54,7 +70,7 @@ def _methods(results: Sequence[Stored]) -> list[tuple[str, str]]:
         own = [stored for stored in results if stored.stem == stem or stem in stored.runs]
         sentences = [f"Data were analysed with bidsbayes {own[0].record['Version']}."]
         for stored in sorted(own, key=lambda stored: (_ORDER.index(stored.analysis), not stored.is_run)):
-            sentences += [design.preparation(stored)] if stored.is_run else []
+            sentences += [design.preparation(stored)] if stored.is_run else _first_level(stored)
             sentences += _section(stored).methods(stored)
         paragraphs.setdefault(" ".join(filter(None, dict.fromkeys(sentences))), []).append(_describe(stem))
     return [("; ".join(where) if len(paragraphs) > 1 else "", text) for text, where in paragraphs.items()]
@@ -62,6 +78,8 @@ def _methods(results: Sequence[Stored]) -> list[tuple[str, str]]:
 
 def _part(stored: Stored, blocks: Sequence[Any]) -> dict[str, Any]:
     where = _describe(stored.stem) + (f", {plural(len(stored.runs), 'run')} combined" if len(stored.runs) > 1 else "")
+    if stored.analysis == "glm" and stored.settings.get("group.paired"):
+        where += ", session {} minus {}".format(*stored.settings["group.paired"])
     return {
         "title": _section(stored).TITLE,
         "where": where,

@@ -48,7 +48,7 @@ def _add_run(study: Study, name: str, voxels: Voxels, effects: dict[str, FloatAr
 
 
 def simulate_study(
-    root: Path, *, participants: int = 2, runs: int = 2, voxel_size: float = 5.0, seed: int = 0
+    root: Path, *, participants: int = 5, runs: int = 2, voxel_size: float = 5.0, seed: int = 0
 ) -> Study:
     """Write the study, with the true effects under ``sourcedata``."""
     rng, voxels = np.random.default_rng(seed), phantom.brain(voxel_size)

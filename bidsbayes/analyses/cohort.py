@@ -1,0 +1,253 @@
+"""Decides which of each participant's results enter a group analysis, so that nobody counts twice."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from bidsbayes.analyses.request import Request
+from bidsbayes.errors import DataError, UsageError, listing
+from bidsbayes.inputs.index import File
+from bidsbayes.inputs.text import read_json
+from bidsbayes.notes import note, warn
+from bidsbayes.outputs.folder import check_format
+from bidsbayes.outputs.names import COMBINED_OVER, Stem, sidecar_of
+
+_INDIVIDUAL_SPACES = {
+    "t1w",
+    "t2w",
+    "anat",
+    "fsnative",
+    "individual",
+    "boldref",
+    "func",
+    "run",
+    "orig",
+    "scanner",
+    "native",
+    "acpc",
+}
+_OF_A_FILE = ("sub", "desc", "contrast", "stat", *COMBINED_OVER)
+# These leave what travels to the group level as it is.
+_HARMLESS = ("ppm.", "glm.prior", "random_seed", "contrasts", "evidence.prior_odds")
+
+
+@dataclass(frozen=True)
+class Member:
+    """One participant: sessions to subtract, or just one, each with the files to combine."""
+
+    subject: str
+    sessions: tuple[tuple[File, ...], ...]
+
+    @property
+    def files(self) -> list[File]:
+        return [file for session in self.sessions for file in session]
+
+    @cached_property
+    def sidecars(self) -> list[dict[str, Any]]:
+        """Those of its files that bidsbayes wrote."""
+        found = []
+        for path in filter(Path.exists, (sidecar_of(file.path) for file in self.files)):
+            if "OutputFormatVersion" in (content := read_json(path)):
+                check_format(content, path)
+                found.append(content)
+        return found
+
+
+@dataclass
+class Cohort:
+    """The participants with one result, such as one contrast of one task."""
+
+    name: str | None
+    members: list[Member]
+    left_out: dict[str, str] = field(default_factory=dict)  # why, by participant
+
+    def drop(self, reasons: Mapping[str, str]) -> None:
+        self.members = [member for member in self.members if member.subject not in reasons]
+        self.left_out |= reasons
+
+
+@dataclass(frozen=True)
+class GroupData:
+    """What a group analysis of one task is given."""
+
+    cohorts: Sequence[Cohort]
+    request: Request
+    files: Mapping[Path, File]  # all results that were found
+    participants_file: Path
+    scratch: Path
+    mem_mb: int | None
+
+
+@dataclass(frozen=True)
+class GroupAnalysis:
+    leads: Callable[[File], bool]  # picks the one file that stands for a participant's result
+    analyse: Callable[[GroupData], Any]
+    pairs: bool = False  # whether it can compare sessions
+
+
+def _in_common_space(files: Sequence[File]) -> list[File]:
+    individual = [file for file in files if file.entities.get("space", "").lower() in _INDIVIDUAL_SPACES]
+    common = [file for file in files if file.entities.get("space", "").lower() not in _INDIVIDUAL_SPACES]
+    have = {file.entities["sub"] for file in common}
+    for file in individual:
+        if file.entities["sub"] not in have:
+            raise DataError(
+                f"{file.path} is in the individual space {file.entities['space']}, where voxels of different people "
+                "do not match. Run the participant level with --space MNI152NLin2009cAsym."
+            )
+    return common
+
+
+def _combined(file: File) -> bool:
+    return not any(key in file.entities for key in COMBINED_OVER)
+
+
+def _best(files: Sequence[File]) -> tuple[File, ...]:
+    """The file that combines a session's runs, or failing that the runs'."""
+    chosen = [file for file in files if _combined(file)] or files
+    if len({tuple(file.identity().items()) for file in chosen}) < len(chosen) or (
+        len(chosen) > 1 and _combined(chosen[0])
+    ):
+        raise DataError(
+            f"{listing(file.path for file in chosen)} hold the same result. Give --derivatives one of their folders."
+        )
+    return tuple(chosen)
+
+
+def _sessions(
+    files: Sequence[File], paired: Sequence[str], across: bool
+) -> dict[str | None, tuple[tuple[File, ...], ...]]:
+    """What a participant contributes, by the session of the group analysis that it goes to."""
+    by_session: dict[str | None, list[File]] = {}
+    for file in files:
+        by_session.setdefault(file.entities.get("ses"), []).append(file)
+    if paired:
+        return {None: tuple(_best(by_session[label]) for label in paired)} if set(paired) <= set(by_session) else {}
+    if None in by_session:
+        return {None: (_best(by_session[None]),)}
+    if across:
+        return {None: (tuple(file for own in by_session.values() for file in _best(own)),)}
+    return {label: (_best(own),) for label, own in by_session.items()}
+
+
+def gather(files: Sequence[File], everyone: Sequence[str], request: Request, pairs: bool) -> dict[Stem, list[Cohort]]:
+    """Sort lead files into cohorts, by the stem of the group's files."""
+    paired = [label.removeprefix("ses-") for label in request.settings["group.paired"]] if pairs else []
+    present = {file.entities.get("ses") for file in files}
+    if unknown := [label for label in paired if label not in present]:
+        raise UsageError(
+            f"group.paired names the session '{unknown[0]}', which no result has. Choose from: "
+            f"{listing(sorted(filter(None, present)))}."
+        )
+    owned: dict[tuple[Stem, str | None], dict[str, list[File]]] = {}
+    for file in _in_common_space(files):
+        stem = Stem.of({"task": "unknown"} | dict(file.entities)).without("ses", *_OF_A_FILE)
+        owned.setdefault((stem, file.entities.get("contrast")), {}).setdefault(file.entities["sub"], []).append(file)
+    _check_one_space(owned)
+    stems: dict[Stem, list[Cohort]] = {}
+    for (stem, name), people in owned.items():
+        parts = {
+            subject: _sessions(own, paired, request.settings["participant.combine"] == "sessions")
+            for subject, own in people.items()
+        }
+        sessions = sorted({label for part in parts.values() for label in part} or {None}, key=str)
+        if None in sessions and len(sessions) > 1:
+            raise DataError(
+                f"The sessions are combined for sub-{listing(s for s in parts if None in parts[s])} but not "
+                "for the others. "
+                "Run the participant level again with one value of participant.combine."
+            )
+        for label in sessions:
+            cohort = Cohort(
+                name, [Member(subject, part[label]) for subject, part in sorted(parts.items()) if label in part]
+            )
+            lack = "lacks one of the two sessions" if paired else "lacks this session"
+            cohort.left_out = {
+                s: lack if s in people else "has no such result" for s in everyone if label not in parts.get(s, ())
+            }
+            _drop_unfinished(cohort, paired)
+            stems.setdefault(Stem((("ses", label), *stem.pairs)) if label else stem, []).append(cohort)
+    return stems
+
+
+def _check_one_space(owned: Mapping[tuple[Stem, str | None], Mapping[str, Sequence[File]]]) -> None:
+    """Refuse a participant whose results are only on another grid than most people's."""
+    for (stem, name), people in owned.items():
+        for (other, same), others in owned.items():
+            alike = (
+                same == name
+                and other != stem
+                and other.without("space", "cohort", "res") == stem.without("space", "cohort", "res")
+            )
+            if alike and len(others) <= len(people) and (odd := sorted(set(others) - set(people))):
+                raise DataError(
+                    f"{others[odd[0]][0].path} is in another space or resolution than the other participants' {stem}. "
+                    "Run the participant level with one --space, or choose one here."
+                )
+
+
+def _drop_unfinished(cohort: Cohort, paired: Sequence[str]) -> None:
+    """Runs without their combination, where others have one, are what a killed job leaves."""
+    whole = {member.subject: all(map(_combined, member.files)) for member in cohort.members}
+    if any(whole.values()) and not paired:
+        cohort.drop(
+            {
+                m.subject: "is unfinished: its runs are not combined"
+                for m in cohort.members
+                if not whole[m.subject] and m.sidecars
+            }
+        )
+
+
+def first_level_settings(cohorts: Sequence[Cohort], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that all participants share. A difference that matters is refused."""
+    shared: dict[str, Any] | None = None
+    for cohort in cohorts:
+        found = [(member, sidecar) for member in cohort.members for sidecar in member.sidecars]
+        settings = [{"contrast": sidecar.get("Expression")} | sidecar.get("Settings", {}) for _, sidecar in found]
+        agreed = {}
+        for key in dict.fromkeys(key for each in settings for key in each):
+            values = [each.get(key, defaults.get(key)) for each in settings]
+            texts = [repr(sorted(value) if key == "nuisance" else value) for value in values]
+            usual = Counter(texts).most_common(1)[0][0]
+            odd = [index for index, text in enumerate(texts) if text != usual]
+            if not odd:
+                agreed[key] = values[0]
+            elif not key.startswith(_HARMLESS):
+                raise DataError(
+                    f"Participants were analysed with different settings: {key} is {texts[odd[0]]} for "
+                    f"{listing(dict.fromkeys('sub-' + found[index][0].subject for index in odd))} "
+                    f"({found[odd[0]][0].files[0].path}) and {usual} for the others. Run the participant level "
+                    "again with one value."
+                )
+        for member, sidecar in found:
+            if sidecar.get("RunsLeftOut"):
+                warn(f"The results of sub-{member.subject} lack the runs {listing(sidecar['RunsLeftOut'])}.")
+        shared = agreed if shared is None else {key: value for key, value in shared.items() if agreed.get(key) == value}
+    if not shared:
+        note("The maps come from another tool, so ppm.effect is in their units.")
+    return {key: value for key, value in (shared or {}).items() if key != "contrast"}
+
+
+def enough(cohort: Cohort) -> None:
+    """Refuse a group of fewer than two."""
+    if len(cohort.members) < 2:
+        where = (
+            f"only sub-{cohort.members[0].subject} ({cohort.members[0].files[0].path})" if cohort.members else "nobody"
+        )
+        others = (
+            f" Left out: {listing(f'sub-{s} {why}' for s, why in cohort.left_out.items())}." if cohort.left_out else ""
+        )
+        raise DataError(
+            f"A group needs at least two participants, and {where} has {cohort.name or 'results'}. Run the "
+            f"participant level for more.{others}"
+        )
+
+
+def tell_left_out(cohort: Cohort) -> None:
+    for reason in dict.fromkeys(cohort.left_out.values()):
+        who = listing((f"sub-{subject}" for subject, why in cohort.left_out.items() if why == reason), 30)
+        warn(f"Left out{f' of {cohort.name}' if cohort.name else ''}: {who} ({reason}).")

@@ -1,0 +1,135 @@
+"""The group level: find the participants' results, and analyse each task's."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from bidsbayes.analyses.base import digest
+from bidsbayes.analyses.cohort import Cohort, GroupData, first_level_settings, gather
+from bidsbayes.analyses.registry import DEFAULTS, GROUP_ANALYSES
+from bidsbayes.analyses.request import Request
+from bidsbayes.errors import MissingInputError, NothingSelectedError, UsageError, listing, suggest
+from bidsbayes.inputs.checksums import checksum
+from bidsbayes.inputs.firstlevel import find_results
+from bidsbayes.inputs.index import File, participants_in
+from bidsbayes.job import Job
+from bidsbayes.notes import collect, log, note, warn
+from bidsbayes.outputs.names import Stem, home_of, label
+from bidsbayes.outputs.results import Provenance, Result, write_result
+from bidsbayes.outputs.stored import Stored
+
+_INHERITED = ("ppm.effect", "ppm.probability", "ppm.min_cluster", "glm.prior")
+
+
+def _selected(job: Job) -> tuple[Job, list[File], list[str]]:
+    """The job with its sources linked, the selected results, and everyone who should have some."""
+    given = {
+        folder: files for folder in job.first_level if folder != job.output.root and (files := find_results(folder))
+    }
+    files = [file for found in given.values() for file in found] or find_results(job.output.root)
+    if not files:
+        raise MissingInputError(
+            f"{listing([job.output.root, *job.first_level])} holds no participant's results. Run the participant level "
+            "first, or give --derivatives another tool's contrast-*_stat-effect_statmap files."
+        )
+    links = {f"firstlevel{index or ''}": folder for index, folder in enumerate(given)}
+    job = replace(job, output=replace(job.output, links={**job.output.links, **links}))
+    present = sorted({*participants_in(job.dataset.root), *(file.entities["sub"] for file in files)})
+    everyone = job.selection.choose_participants(present, job.dataset.root)
+    wanted, space = set(everyone), (job.selection.space or "").replace("_", ":").split(":")
+    in_space = (
+        {("space", space[0]), *(tuple(part.split("-", 1)) for part in space[1:])}
+        if space[0] not in ("", "native")
+        else set()
+    )
+    files = [
+        f
+        for f in files
+        if f.entities["sub"] in wanted and job.selection.accepts(f.entities) and in_space <= f.entities.items()
+    ]
+    return job, files, everyone
+
+
+def _leads(job: Job, name: str, files: Sequence[File]) -> list[File]:
+    leads = list(filter(GROUP_ANALYSES[name].leads, files))
+    known = [file.entities["contrast"] for file in leads if "contrast" in file.entities]
+    asked = {label(contrast.name) for contrast in job.request.contrasts if len(contrast.rows) == 1}
+    if known and (unknown := asked - set(known)):
+        raise UsageError(f"No participant has the contrast '{min(unknown)}'. {suggest(min(unknown), known)}")
+    return [file for file in leads if not (asked and known) or file.entities["contrast"] in asked]
+
+
+def run_group(job: Job) -> None:
+    job, files, everyone = _selected(job)
+    asked = [analysis.name for analysis in job.analyses]
+    leads = {
+        name: found for name in GROUP_ANALYSES if (name in asked or not asked) and (found := _leads(job, name, files))
+    }
+    if not leads:
+        raise NothingSelectedError(
+            f"No result under {job.output.root} matches the selection. The group level takes "
+            f"{listing(GROUP_ANALYSES)}; "
+            "check --analysis, --participant-label, --session-label, --task and --space."
+        )
+    if absent := [name for name in asked if name not in leads]:
+        note(f"These analyses have no group level, or no participant has them: {listing(absent)}.")
+    with job.working_on(None):
+        if not job.dry_run:
+            job.output.tidy(None, ("",))
+        for name, found in leads.items():
+            with job.attempt(name):
+                for stem, cohorts in gather(found, everyone, job.request, GROUP_ANALYSES[name].pairs).items():
+                    with job.attempt(f"{stem} ({name})"):
+                        _analyse(job, name, stem, cohorts, files)
+
+
+def _settings(request: Request, first_level: dict[str, Any]) -> tuple[Request, dict[str, Any]]:
+    """The request with the participants' prior and thresholds unless others were given, and all that is recorded."""
+    inherited = {key: first_level[key] for key in _INHERITED if key in first_level and key not in request.given}
+    request = replace(request, settings={**request.settings, **inherited})
+    own = {key: value for key, value in request.settings.items() if key in _INHERITED or key.startswith("group.")}
+    own["group_formula"] = " + ".join(["mean", *(":".join(term) for term in request.formula.terms)])
+    own["group_categories"] = sorted(request.formula.categorical)
+    own["group_contrasts"] = {contrast.name: contrast.text for contrast in request.group_contrasts}
+    return request, first_level | own
+
+
+def _borrow_background(job: Job, result: Result, file: File, name: str) -> None:
+    stored = Stored.find(job.output.root, Stem.of(file.entities).without("desc", "contrast", "stat"), name)
+    if stored and stored.voxels.grid.matches(result.voxels.grid):
+        result.background = stored.array("background")
+
+
+def _analyse(job: Job, name: str, stem: Stem, cohorts: Sequence[Cohort], files: Sequence[File]) -> None:
+    if job.dry_run:
+        for cohort in cohorts:
+            print(f"{stem} {name} {cohort.name or ''}: {len(cohort.members)} participants")
+            print(*(f"  {file.path}" for member in cohort.members for file in member.files), sep="\n")
+        return
+    start, table = time.perf_counter(), job.dataset.root / "participants.tsv"
+    used = [file for cohort in cohorts for member in cohort.members for file in member.files]
+    with collect(f"group {stem}") as notes:
+        request, settings = _settings(job.request, first_level_settings(cohorts, DEFAULTS))
+        # A participant's files are rewritten whenever they change, so their times are enough.
+        paths = [
+            path
+            for file in used
+            for path in {file.path, file.path.with_name(file.path.name.replace("-effect_", "-variance_"))}
+        ]
+        state = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.exists())
+        covariates = checksum(table) if request.formula.variables and table.exists() else None
+        recipe, inputs = digest(settings), digest([state, covariates, [cohort.left_out for cohort in cohorts]])
+        earlier = Stored.find(job.output.root, stem, name)
+        if earlier and earlier.made_by(recipe, inputs) and not job.overwrite:
+            log.info("%s is finished already.", name)
+            return
+        if stem.get("space") is None:
+            warn("The maps name no space. They share a grid, and are taken to be aligned.")
+        scratch = job.work_dir or job.output.root / home_of(None)
+        result = GROUP_ANALYSES[name].analyse(
+            GroupData(cohorts, request, {f.path: f for f in files}, table, scratch, job.mem_mb)
+        )
+    _borrow_background(job, result, used[0], name)
+    write_result(job.output, stem, name, result, Provenance(settings, recipe, inputs, [], notes))
+    log.info("group %s: %s took %.1f s", stem, name, time.perf_counter() - start)

@@ -1,0 +1,39 @@
+"""Random-effects model selection between two models (Stephan et al. 2009)."""
+
+import math
+
+import numpy as np
+
+from bidsbayes.arrays import FloatArray
+from bidsbayes.jit import kernel
+
+
+def model_share(log_bayes_factors: FloatArray) -> FloatArray:
+    """The posterior mean share of participants in whom a model holds, from (participants, voxels) or NaN."""
+    against = np.exp(-np.clip(np.ascontiguousarray(log_bayes_factors.T, np.float64), -200, 200))
+    present, share = np.isfinite(against), np.empty(len(against))
+    _share(np.where(present, against, 1.0), present * 1.0, share)
+    return share
+
+
+@kernel
+def _digamma(x: float) -> float:
+    shifted = x + 4
+    series = math.log(shifted) - 1 / (2 * shifted) - 1 / (12 * shifted**2) + 1 / (120 * shifted**4)
+    return series - 1 / x - 1 / (x + 1) - 1 / (x + 2) - 1 / (x + 3)
+
+
+@kernel
+def _share(against: FloatArray, present: FloatArray, share: FloatArray) -> None:
+    """The variational updates of a beta posterior, from a uniform prior."""
+    for n in range(len(against)):
+        total = present[n].sum() + 2
+        alpha = total / 2
+        for _ in range(1000):
+            ratio, updated = math.exp(_digamma(total - alpha) - _digamma(alpha)), 1.0
+            for s in range(against.shape[1]):
+                updated += present[n, s] / (1 + ratio * against[n, s])
+            change, alpha = abs(updated - alpha), updated
+            if change < 1e-5 * total:
+                break
+        share[n] = alpha / total

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from bidsbayes.models.hierarchical import fit_group
+from bidsbayes.models.prevalence import model_share
+from bidsbayes.models.priors import adaptive
+
+
+def simulate(people, tau, voxels=20_000, seed=0):
+    rng = np.random.default_rng(seed)
+    truth = np.where(rng.random(voxels) < 0.12, rng.uniform(0.2, 1.2, voxels), 0)
+    variances = rng.uniform(0.15, 0.5, (people, 1)) ** 2 * rng.uniform(0.5, 2, voxels)
+    return rng.normal(truth, np.sqrt(variances + tau**2)), variances, truth
+
+
+@pytest.mark.parametrize("people", [5, 12, 300])
+@pytest.mark.parametrize("tau", [0, 0.3, 5])
+def test_quadrature_matches_a_dense_integral(people, tau):
+    effects, variances, _ = simulate(people, tau, 12)
+    effects[:, :3] += 3
+    effects[0, 5] = np.nan
+    design = np.column_stack([np.ones(people), np.linspace(-1, 1, people)])
+    fit = fit_group(effects, variances, design, np.eye(2), scale=0.4)
+    taus = np.geomspace(1e-6, 1e6, 4000)
+    for n in range(12):
+        has = np.isfinite(effects[:, n])
+        y, x, w = effects[has, n], design[has], 1 / (variances[has, n] + taus[:, None] ** 2)
+        inverse = np.linalg.inv(np.einsum("si,ts,sj->tij", x, w, x))
+        g = np.einsum("tij,tj->ti", inverse, w * y @ x)
+        log_p = (np.log(w).sum(axis=1) + np.linalg.slogdet(inverse)[1] - np.sum(w * (y - g @ x.T) ** 2, axis=1)) / 2
+        log_p = special.log_softmax(log_p + stats.halfcauchy.logpdf(taus, scale=0.4) + np.log(taus))
+        p = np.exp(log_p)
+        assert fit.tau[n] == pytest.approx(p @ taus, rel=0.05, abs=0.005)
+        for k, estimate in enumerate(fit.estimates):
+            mean = p @ g[:, k]
+            sd = np.sqrt(p @ (inverse[:, k, k] + (g[:, k] - mean) ** 2))
+            tail = special.logsumexp(log_p + stats.norm.logsf(np.sign(mean) * g[:, k] / np.sqrt(inverse[:, k, k])))
+            assert estimate.effect[n] == pytest.approx(mean, abs=0.002 * sd)
+            assert np.sqrt(estimate.variance[n]) == pytest.approx(sd, rel=0.005)
+            assert estimate.z[n] == pytest.approx(-np.sign(mean) * special.ndtri_exp(tail), abs=0.01)
+
+
+@pytest.mark.parametrize("student", [False, True])
+@pytest.mark.parametrize("people", [5, 12, 40])
+@pytest.mark.parametrize("tau", [0, 0.3, 1])
+def test_false_positives(people, tau, student):
+    effects, variances, truth = simulate(people, tau)
+    (estimate,) = fit_group(effects, variances, np.ones((people, 1)), [[1]], student=student).estimates
+    rate, found = np.mean(estimate.z[truth == 0] > 1.645), adaptive(estimate, 0.1).above > 0.95
+    assert rate <= 0.065 and (rate >= 0.025 or people < 12 or tau == 0)
+    assert np.sum(truth[found] == 0) <= 0.05 * found.sum()
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_student_keeps_the_effect_that_an_outlier_hides(known):
+    effects, variances, _ = simulate(20, 0.2, 500)
+    effects += 0.6
+    effects[0] = -15
+    z = [fit_group(effects, variances if known else None, np.ones((20, 1)), [[1]], student=s) for s in (False, True)]
+    assert np.median(z[0].estimates[0].z) < 1 and np.median(z[1].estimates[0].z) > 3.5
+    assert z[1].sums[1, 0] < 0.05 * z[1].sums[1, 1:].min()
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_joint_tests_keep_their_level(known):
+    effects, variances, _ = simulate(18, 1)
+    design = np.column_stack([np.ones(18), np.random.default_rng(0).standard_normal((18, 2))])
+    (estimate,) = fit_group(effects, variances if known else None, design, [np.eye(3)[1:]]).estimates
+    assert 0.035 < np.mean(estimate.z > 1.645) < 0.065
+
+
+def test_model_share_matches_plain_variational_updates():
+    factors = np.random.default_rng(0).normal(0.5, 4, (15, 40))
+    factors[:5, :10] = np.nan
+    total, alpha = 2 + np.isfinite(factors).sum(axis=0), np.ones(40)
+    for _ in range(500):
+        alpha = 1 + np.nansum(special.expit(factors + special.digamma(alpha) - special.digamma(total - alpha)), axis=0)
+    np.testing.assert_allclose(model_share(factors), alpha / total, atol=1e-3)
