@@ -20,6 +20,20 @@ def first_level(root: Path) -> None:
     model.compute_contrast("a - b").to_filename(root / "derivatives" / "z.nii.gz")
 
 
+def fir(root: Path) -> None:
+    """A finite impulse response of 24 s for each condition, with the motion parameters."""
+    from nilearn.glm.first_level import FirstLevelModel
+
+    image, mask = _files(root)
+    events, confounds = (
+        pd.read_csv(next(root.glob(p)), sep="\t") for p in ("sub-01/*/*events.tsv", "*/fmriprep/*/*/*.tsv")
+    )
+    model = FirstLevelModel(t_r=2.0, mask_img=mask, hrf_model="fir", fir_delays=list(range(12)))
+    model.fit(image, events, confounds.iloc[:, :6]).compute_contrast("a_delay_3").to_filename(
+        root / "derivatives" / "z.nii.gz"
+    )
+
+
 def second_level(root: Path) -> None:
     """A one-sample test of the participants' effect maps."""
     from nilearn.glm.second_level import SecondLevelModel

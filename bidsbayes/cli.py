@@ -8,6 +8,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bidsbayes.errors import BidsBayesError, MissingInputError, UnknownLevelError, UsageError, listing
@@ -18,6 +19,14 @@ if TYPE_CHECKING:
     from bidsbayes.analyses.request import Request
     from bidsbayes.inputs.selection import Selection
     from bidsbayes.job import Job
+
+
+def _atlas(text: str | None) -> Path | str | None:
+    if text is None or not (Path(text).is_file() or "/" in text or "." in text):
+        return text
+    if not Path(text).is_file():
+        raise MissingInputError(f"{text} is not a file. Give --atlas a label image, or a TemplateFlow atlas by name.")
+    return Path(text).absolute()
 
 
 def _request(arguments: argparse.Namespace) -> "Request":
@@ -47,6 +56,7 @@ def _request(arguments: argparse.Namespace) -> "Request":
         arguments.nuisance or ["auto"],
         arguments.smoothing,
         arguments.random_seed,
+        _atlas(arguments.atlas),
         formula,
         group_contrasts,
         frozenset(chosen),

@@ -10,7 +10,7 @@ from bidsbayes import __version__
 from bidsbayes.errors import UsageError
 
 LEVELS = ("participant", "group")
-ANALYSIS_NAMES = ("glm", "evidence", "diagnostics")
+ANALYSIS_NAMES = ("glm", "evidence", "diagnostics", "hrf")
 
 
 class Parser(argparse.ArgumentParser):
@@ -122,6 +122,11 @@ def build_parser() -> Parser:
         default=0.0,
         metavar="FWHM",
         help="in mm, inside the mask (default: none)",
+    )
+    add(
+        "--atlas",
+        metavar="NAME_OR_FILE",
+        help="regions for hrf: a label image, or a TemplateFlow atlas such as Schaefer2018:400Parcels7Networks",
     )
     add(
         "--group-formula",

@@ -114,6 +114,8 @@ def _plan_run(job: Job, work: _Work) -> None:
             raise DataError(
                 f"{work.run.events_file} has no event that can be modelled. Check its onsets and conditions."
             )
+        for check in filter(None, (analysis.check for analysis in analyses)):
+            check(work.plan, job.request)
         work.analyses = analyses
 
 
@@ -191,6 +193,9 @@ def _analyse(job: Job, work: _Work) -> None:
         with job.attempt(f"{work.stem} ({analysis.name})"):
             with collect(str(work.stem)) as notes:
                 result = analysis.analyse(data)
+                mode = job.request.settings["participant.combine"]
+                if analysis.finish and (mode == "none" or work.stem == work.stem.combined(mode == "sessions")):
+                    result = analysis.finish(result, job.request)
             settings, notes = analysis.settings_used(job.request), work.notes + shared + notes
             made = Provenance(settings, recipe(analysis, job.request), inputs, work.run.files, notes)
             write_result(job.output, work.stem, analysis.name, result, made)

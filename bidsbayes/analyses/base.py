@@ -5,14 +5,18 @@ import json
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bidsbayes.analyses.data import RunData
+from bidsbayes.analyses.plan import Plan
 from bidsbayes.analyses.request import Request
 from bidsbayes.arrays import IntArray
 from bidsbayes.errors import DataError, UsageError, listing
+from bidsbayes.inputs.atlas import names_file
+from bidsbayes.inputs.checksums import checksum
 from bidsbayes.notes import note
 from bidsbayes.outputs.names import check_labels
 from bidsbayes.outputs.results import Result
@@ -32,6 +36,8 @@ class Analysis:
     ] = ()  # the other sections of the settings that it depends on, beside the design's and the noise's
     needs_events: bool = True
     uses_contrasts: bool = True
+    check: Callable[[Plan, Request], None] | None = None  # refuses what it cannot do, before the image is read
+    finish: Callable[[Result, Request], Result] | None = None  # stands in for `combine` on a run that stays alone
     revision: int = 1  # raise it when a correction changes the results, and finished work is redone
 
     def settings_used(self, request: Request) -> dict[str, Any]:
@@ -41,6 +47,9 @@ class Analysis:
         used |= {"nuisance": list(request.nuisance), "smoothing": request.smoothing, "random_seed": request.seed}
         if self.uses_contrasts:
             used["contrasts"] = {contrast.name: contrast.text for contrast in request.contrasts}
+        if "atlas" in sections:
+            files = filter(None, (request.atlas, names_file(request.atlas))) if isinstance(request.atlas, Path) else ()
+            used["atlas"] = "+".join(map(checksum, files)) or request.atlas
         return used
 
 

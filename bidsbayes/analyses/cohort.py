@@ -31,7 +31,7 @@ _INDIVIDUAL_SPACES = {
 }
 _OF_A_FILE = ("sub", "desc", "contrast", "stat", *COMBINED_OVER)
 # These leave what travels to the group level as it is.
-_HARMLESS = ("ppm.", "glm.prior", "random_seed", "contrasts", "evidence.prior_odds")
+_HARMLESS = ("ppm.", "glm.prior", "random_seed", "contrasts", "evidence.prior_odds", "hrf.draws")
 
 
 @dataclass(frozen=True)

@@ -65,15 +65,19 @@ class RunData:
 
     @cached_property
     def noise(self) -> NoiseModel:
+        return self.learn_noise(self.bold.values, self.design.fitted, self.groups)
+
+    def learn_noise(self, values: FloatArray, design: FloatArray, groups: IntArray | None = None) -> NoiseModel:
+        """The noise under another design than the run's own."""
         settings = self.request.settings
         return learn_noise(
-            self.bold.values,
-            self.design.fitted,
+            values,
+            design,
             autocorrelation=settings["noise.autocorrelation"],
             volumes=settings["noise.volumes"],
             gaps=self.plan.gaps,
             tr=self.plan.run.timing.tr,
-            groups=self.groups,
+            groups=groups,
             seed=self.request.seed,
         )
 

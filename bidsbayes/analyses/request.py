@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.design.formula import Formula
@@ -83,6 +84,7 @@ class Request:
     nuisance: Sequence[str] = ("auto",)
     smoothing: float = 0.0
     seed: int = 0
+    atlas: Path | str | None = None  # a label image, or a TemplateFlow name
     formula: Formula = field(default_factory=Formula)
     group_contrasts: Sequence[Contrast] = ()
     given: frozenset[str] = frozenset()  # the keys of the settings that the user gave

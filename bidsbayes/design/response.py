@@ -10,7 +10,7 @@ from bidsbayes.parallel import spans
 
 
 class Response(Protocol):
-    """A response of unit area."""
+    """A response to an impulse."""
 
     @property
     def length(self) -> float:
@@ -24,7 +24,7 @@ class Response(Protocol):
 
 @dataclass(frozen=True)
 class DoubleGamma:
-    """A gamma density minus a smaller, later one. Delays are their means, and dispersions their scales."""
+    """A gamma density minus a smaller, later one, of unit area. Delays are means, and dispersions scales."""
 
     delay: float = 6.0
     undershoot: float = 16.0
@@ -72,6 +72,25 @@ class Bin:
 
     def step(self, lags: FloatArray) -> FloatArray:
         return np.clip((lags - self.start) / self.width, 0, 1)
+
+
+@dataclass(frozen=True)
+class Tent:
+    """A response of height 1 at `centre` that falls to 0 within `width`. A row of them interpolates a sampled shape."""
+
+    centre: float
+    width: float
+
+    @property
+    def length(self) -> float:
+        return self.centre + self.width
+
+    def impulse(self, lags: FloatArray) -> FloatArray:
+        return np.maximum(1 - np.abs(lags - self.centre) / self.width, 0)
+
+    def step(self, lags: FloatArray) -> FloatArray:
+        x = np.clip((lags - self.centre) / self.width, -1, 1)
+        return self.width * (0.5 + x - x * np.abs(x) / 2)
 
 
 SPM = DoubleGamma()

@@ -30,6 +30,10 @@ CONTENTS = {
     "tau": ("The sd of true effects between participants", EFFECT_UNITS),
     "n": ("The number of participants with data", "1"),
     "share": ("The posterior mean share of participants in whom the task model holds", "1"),
+    "hrf/postmean": ("The posterior mean level, at the peak of the response to one second's stimulation", EFFECT_UNITS),
+    "dseg": ("The regions that were used", None),
+    "regions": ("Each region's time to peak and width in seconds, and whether its shape is reliable", None),
+    "response": ("Each region's response shape, scaled to a peak of 1, with its 95% interval", None),
     "phase": ("When in the cardiac cycle, from the beat, the first harmonic peaks", "rad"),
     "dependence": ("The cumulative periodogram test of the whitened residuals", "-log10 p"),
     "correlation": ("The two-sided Durbin-Watson test of the whitened residuals", "-log10 p"),
@@ -39,8 +43,8 @@ CONTENTS = {
     "design": ("The design matrix at the reference time, with one row for each volume", None),
     "timeseries": ("Each volume's relative noise variance; it is 1 where the volume is censored", None),
 }
-_EXTENSIONS = {"statmap": ".nii.gz", "mask": ".nii.gz"}
-NOT_IN_BIDS = ("statmap", "clusters", "design", "timeseries", "summary")
+_EXTENSIONS = {"statmap": ".nii.gz", "mask": ".nii.gz", "dseg": ".nii.gz"}
+NOT_IN_BIDS = ("statmap", "clusters", "design", "timeseries", "summary", "regions", "response")
 
 
 def label(name: str) -> str:

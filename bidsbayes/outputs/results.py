@@ -34,6 +34,9 @@ class Result:
     facts: dict[str, Any] = field(default_factory=dict)  # for the report and for combining, as JSON
     arrays: dict[str, Array] = field(default_factory=dict)  # the same, where JSON would be too large
 
+    def array(self, name: str) -> Array:
+        return self.arrays[name]
+
 
 @dataclass(frozen=True)
 class Provenance:
@@ -113,6 +116,7 @@ def write_result(folder: OutputFolder, stem: Stem, analysis: str, result: Result
             if key.extension != ".json":
                 own = list(map(uri, result.sources[key])) if key in result.sources else sources
                 sidecar = _sidecar(stem, *key.contents(analysis), made, own) | result.metadata.get(key, {})
+                sidecar |= {"SpatialReference": sources[0]} if key.suffix == "dseg" else {}
                 add(sidecar_of(paths[key]), json_bytes(sidecar))
 
         each(add_with_sidecar, paths)

@@ -16,7 +16,7 @@ from bidsbayes.report.blocks import plural
 from bidsbayes.report.figures import STYLE
 from bidsbayes.report.references import REFERENCES
 
-_ORDER = ("glm", "evidence", "diagnostics")
+_ORDER = ("glm", "evidence", "diagnostics", "hrf")
 _WORDS = {"ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction", "res": "resolution"}
 
 

@@ -14,6 +14,10 @@ REFERENCES = {
         "Madsen KH (2009). Modelling strategies for functional magnetic resonance imaging. PhD thesis, Technical "
         "University of Denmark."
     ),
+    "Makni et al., 2004": (
+        "Makni S, Ciuciu P, Idier J, Poline JB (2004). Semi-blind deconvolution of neural impulse response in "
+        "fMRI using a Gibbs sampling method."
+    ),
     "Oikonomou et al., 2009": (
         "Oikonomou VP, Tripoliti EE, Fotiadis DI (2009). A Bayesian spatio-temporal approach for the analysis of "
         "fMRI data with non-stationary noise."

@@ -6,28 +6,46 @@ import numpy as np
 from numpy.random import Generator
 
 from bidsbayes.arrays import FloatArray
-from bidsbayes.design.response import convolve
+from bidsbayes.design.response import SPM, DoubleGamma, convolve
+from bidsbayes.outputs.atomic import write_file
+from bidsbayes.outputs.formats import table_bytes
 from bidsbayes.simulate import phantom
 from bidsbayes.simulate.files import Study, motion_table
 from bidsbayes.simulate.physio import Body
-from bidsbayes.simulate.signals import add_noisy_volumes, block_events, correlated_noise, head_motion
+from bidsbayes.simulate.signals import add_noisy_volumes, correlated_noise, head_motion, jittered_events
 from bidsbayes.voxels import Voxels
 
 TR, VOLUMES = 2.0, 180
 
 
-def true_effects(voxels: Voxels) -> dict[str, FloatArray]:
-    """Each condition's mean effect in percent."""
-    visual = phantom.blob(voxels, (14, -84, 6), 24)
-    resting = phantom.blob(voxels, (0, 48, 14), 20)
-    return {
-        "face": 1.6 * visual + 1.4 * phantom.blob(voxels, (40, -50, -14), 19) - 0.8 * resting,
-        "house": 1.6 * visual + 1.4 * phantom.blob(voxels, (22, -22, -20), 19) - 0.8 * resting,
-    }
+# Each region's centre and radius, its response, and its effects of faces and houses in percent.
+_REGIONS = {
+    "visual": ((14, -84, 6), 24, DoubleGamma(delay=5.3), 1.6, 1.6),
+    "fusiform": ((40, -50, -14), 19, SPM, 1.4, 0),
+    "parahippocampal": ((22, -22, -20), 19, SPM, 0, 1.4),
+    "medial frontal": ((0, 48, 14), 20, DoubleGamma(delay=7.2), -0.8, -0.8),
+    "parietal": ((36, -50, 44), 20, SPM, 0, 0),
+}
+_CONDITIONS = ("face", "house")
 
 
-def _add_run(study: Study, name: str, voxels: Voxels, effects: dict[str, FloatArray], rng: Generator) -> None:
-    events = block_events(rng.permutation(list(effects)).tolist(), TR * VOLUMES)
+def true_effects(voxels: Voxels) -> FloatArray:
+    """(regions, conditions, voxels) mean effects."""
+    return np.array(
+        [np.outer(sizes, phantom.blob(voxels, centre, radius)) for centre, radius, _, *sizes in _REGIONS.values()]
+    )
+
+
+def _add_atlas(study: Study, voxels: Voxels) -> None:
+    inside = np.array([phantom.blob(voxels, centre, radius) for centre, radius, *_ in _REGIONS.values()])
+    path = study.add_truth("regions_dseg", ((inside.argmax(axis=0) + 1) * inside.any(axis=0)).astype(np.uint8), voxels)
+    write_file(
+        path.with_name("regions_dseg.tsv"), table_bytes({"index": range(1, len(_REGIONS) + 1), "name": _REGIONS})
+    )
+
+
+def _add_run(study: Study, name: str, voxels: Voxels, effects: FloatArray, rng: Generator) -> None:
+    events = jittered_events(_CONDITIONS, TR * VOLUMES, rng, gaps=(7, 17), duration=6.0)
     times = TR * (np.arange(VOLUMES) + 0.5)
     percent = correlated_noise(VOLUMES, len(voxels), rng, rho=(0.1, 0.4))
     motion = head_motion(add_noisy_volumes(percent, rng, 0.04), rng)
@@ -42,8 +60,8 @@ def _add_run(study: Study, name: str, voxels: Voxels, effects: dict[str, FloatAr
     traces = {kind: trace + rng.normal(0, 0.02, len(clock)) for kind, trace in traces.items()}
     traces["cardiac"][(clock > 100) & (clock < 106)] = 0  # the sensor slips
     study.add_recording(name, traces, 50, clock[0])
-    for condition, effect in effects.items():
-        percent += np.outer(convolve(events[condition], times), effect)
+    for (_, _, response, *_), effect in zip(_REGIONS.values(), effects, strict=True):
+        percent += np.transpose([convolve(events[name], times, response) for name in _CONDITIONS]) @ effect
     study.add_run(name, np.rint(anatomy * (1 + percent / 100)), voxels, TR, events, confounds=motion_table(motion))
 
 
@@ -55,10 +73,11 @@ def simulate_study(
     labels = [f"sub-{index + 1:02d}" for index in range(participants)]
     study = Study.create(root, {"participant_id": labels, "age": rng.integers(19, 60, participants)})
     effects = true_effects(voxels)
-    for condition, effect in effects.items():
+    for condition, effect in zip(_CONDITIONS, effects.sum(axis=0), strict=True):
         study.add_truth(f"effect-{condition}", effect.astype(np.float32), voxels)
+    _add_atlas(study, voxels)
     for label in labels:
-        own = {condition: effect * rng.normal(1, 0.15) for condition, effect in effects.items()}
+        own = effects * rng.normal(1, 0.15, (len(_REGIONS), 2, 1))
         for run in range(1, runs + 1):
             _add_run(study, f"{label}_task-objects_run-{run}", voxels, own, rng)
     return study

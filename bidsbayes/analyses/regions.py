@@ -1,0 +1,54 @@
+"""The regions of ``--analysis hrf``: from ``--atlas``, a standard atlas, or the mask itself."""
+
+import os
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+
+from bidsbayes.analyses.request import Request
+from bidsbayes.arrays import IntArray
+from bidsbayes.errors import BidsBayesError, DataError, UsageError
+from bidsbayes.inputs.atlas import DEFAULT_ATLAS, Atlas, fetch_atlas, read_atlas
+from bidsbayes.inputs.run import Run
+from bidsbayes.models.parcels import lattice_parcels
+from bidsbayes.notes import note
+from bidsbayes.voxels import Voxels
+
+_SPACES_WITH_DEFAULT = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
+
+
+def atlas_of(run: Run, request: Request) -> Atlas | None:
+    """The atlas that was asked for."""
+    if not isinstance(request.atlas, str):
+        return read_atlas(request.atlas) if request.atlas else None
+    if "space" not in run.entities:
+        raise UsageError(
+            f"--atlas {request.atlas} is no file, and {run.image} is in no template's space. Give a label image."
+        )
+    return read_atlas(fetch_atlas(request.atlas, run.entities["space"]))
+
+
+@lru_cache(4)
+def _standard(space: str | None, _: str | None) -> Path | None:
+    """Remembers a failure too, for each TemplateFlow folder, so that a computer without a network waits once."""
+    try:
+        return fetch_atlas(DEFAULT_ATLAS, space) if space in _SPACES_WITH_DEFAULT else None
+    except BidsBayesError:
+        return None
+
+
+def regions_of(run: Run, request: Request, voxels: Voxels) -> tuple[IntArray, dict[int, str], str]:
+    """Each voxel's label, the labels' names, and where they came from."""
+    if atlas := atlas_of(run, request):
+        return atlas.on(voxels), atlas.names, atlas.path.name
+    if path := _standard(run.entities.get("space"), os.environ.get("TEMPLATEFLOW_HOME")):
+        with suppress(DataError):
+            atlas = read_atlas(path)
+            labels = atlas.on(voxels)
+            note(f"No --atlas was given, so the regions are those of {path.name}.")
+            return labels, atlas.names, path.name
+    note(
+        "No --atlas was given and no standard atlas can be had for this image, so the mask is divided into "
+        "compact parcels."
+    )
+    return lattice_parcels(voxels.grid.position(voxels.indices)), {}, "compact parcels of about 10 ml"

@@ -1,0 +1,24 @@
+"""Compact parcels for a mask that has no atlas."""
+
+import numpy as np
+
+from bidsbayes.arrays import FloatArray, IntArray
+
+_SPACING = 27.0  # mm, which gives cells of about 10 ml
+
+
+def lattice_parcels(positions: FloatArray) -> IntArray:
+    """Each of (voxels, 3) positions' nearest point of a body-centred cubic lattice, as a positive label.
+
+    The cells are nearly round, and are the same in every run and participant, whatever their masks. Slivers at the
+    mask's edge join the nearest whole cell.
+    """
+    scaled = positions / _SPACING + 0.13  # off the planes where voxels would tie
+    corner, centre = np.rint(scaled), np.floor(scaled) + 0.5
+    nearer = np.sum((scaled - corner) ** 2, axis=1) < np.sum((scaled - centre) ** 2, axis=1)
+    cells = (2 * np.where(nearer[:, None], corner, centre)).astype(int) % 100
+    labels, members, sizes = np.unique(1 + cells @ [10_000, 100, 1], return_inverse=True, return_counts=True)
+    whole = sizes >= 0.25 * sizes.max()
+    centres = np.column_stack([np.bincount(members, axis) / sizes for axis in positions.T])
+    distances = np.linalg.norm(centres[:, None] - centres[whole], axis=2)
+    return labels[whole][distances.argmin(axis=1)][members]

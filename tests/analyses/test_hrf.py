@@ -1,0 +1,118 @@
+import nibabel as nib
+import numpy as np
+import pytest
+import requests
+
+from bidsbayes.design.response import DoubleGamma, convolve
+from bidsbayes.simulate.balloon import balloon
+from bidsbayes.simulate.files import SPACE, Study
+from bidsbayes.simulate.signals import correlated_noise, jittered_events
+from tests.support import VOXELS, contents, one, small_study, table, values
+
+SLICE = VOXELS.indices[:, 2]
+LAGS = np.arange(0, 25, 0.05)
+SHAPES = [DoubleGamma(delay=5), DoubleGamma(delay=7.75)]
+BALLOON_PEAK = LAGS[balloon(np.array([[0, 0, 1.0]]), LAGS).argmax()]
+
+
+def save_atlas(path, labels=SLICE):
+    nib.Nifti1Image(VOXELS.scatter(labels.astype(np.float32))[..., None], VOXELS.grid.affine).to_filename(path)
+    return path
+
+
+def add_run(study, name, seed, slice_times=None):
+    """Slices 1 and 2 peak at 4 and 6.75 s with a level of 1, 3 follows the Balloon model, and 4 is silent."""
+    rng = np.random.default_rng(seed)
+    events, percent = jittered_events("ab", 400, rng), correlated_noise(200, 280, rng)
+    times = 2.0 * np.arange(200) + np.reshape(slice_times or [1] * 5, (5, 1))
+    for index, shape in enumerate(SHAPES, 1):
+        response = convolve(events["a"], times[index], shape) + 0.5 * convolve(events["b"], times[index], shape)
+        percent[:, index == SLICE] += response[:, None] / shape.impulse(LAGS).max()
+    percent[:, SLICE == 3] += balloon(np.vstack(list(events.values())), times[3])[:, None]
+    study.add_run(name, 100 + percent, VOXELS, 2.0, events, space=None, sidecar={"SliceTiming": slice_times})
+
+
+@pytest.mark.parametrize("slice_times", [None, [0.8, 0, 1.6, 0.4, 1.2]])
+def test_regions_are_timed_and_the_group_follows(app, out, tmp_path, slice_times):
+    study, atlas = Study.create(tmp_path / "bids"), save_atlas(tmp_path / "atlas.nii.gz")
+    (tmp_path / "atlas.tsv").write_text("index\tname\n1\tearly\n2\t<late>\n")
+    for seed, name in enumerate(["sub-1_task-t_run-1", "sub-1_task-t_run-2", "sub-2_task-t", "sub-3_task-t_run-1"]):
+        add_run(study, name, seed, slice_times)
+    app(study, "--analysis", "hrf", "--atlas", atlas, report=not slice_times)
+    app(study, level="group", report=not slice_times)
+    for stem in ("sub-1_task-t", "sub-2_task-t", "sub-3_task-t", "task-t"):
+        regions = table(out, f"{stem}_desc-hrf_regions")
+        assert regions.name.tolist() == ["early", "<late>", "3", "4"] and regions.reliable.tolist() == [
+            True,
+            True,
+            True,
+            False,
+        ]
+        np.testing.assert_allclose(regions.time_to_peak[:3], [4, 6.75, BALLOON_PEAK], atol=0.5)
+        assert list(table(out, f"{stem}_desc-hrf_response")) == ["region", "time", "mean", "lower", "upper"]
+    for name, level in (("a", 1), ("b", 0.5)):
+        assert values(out, f"sub-1*-{name}_stat-postmean")[np.isin(SLICE, (1, 2))].mean() == pytest.approx(
+            level, rel=0.12
+        )
+    ppm = values(out, "sub-1*-a_stat-ppm")
+    assert ppm[SLICE == 1].min() > 0.95 > ppm[SLICE == 4].max()
+    np.testing.assert_array_equal(values(out, "sub-1*dseg"), SLICE)
+
+
+def test_pyhrf(app, out, real_data, tmp_path):
+    options = ("--analysis", "hrf", "--atlas", real_data / "pyhrf/sourcedata/parcels.nii.gz")
+    app(real_data / "pyhrf", *options, "--nprocs", 3)
+    regions, labels = table(out, "*regions"), values(out, "*dseg")
+    assert (
+        len(regions) == 2
+        and regions.time_to_peak.between(4, 7).all()
+        and regions.reliable.all()
+        and regions.rhat.max() < 1.05
+    )
+    for label in regions.region:
+        assert (
+            values(out, "*audio_stat-postmean")[labels == label].mean()
+            > values(out, "*video_stat-postmean")[labels == label].mean()
+        )
+    app(real_data / "pyhrf", *options, "--nprocs", 1, to=tmp_path / "single")
+    assert contents(out) == contents(tmp_path / "single")
+
+
+def test_without_an_atlas_the_mask_is_divided(app, out, tmp_path):
+    study = small_study(tmp_path / "bids", space="T1w")
+    assert (
+        "compact parcels"
+        in app(study, "--analysis", "hrf", "--set=hrf.draws=50", "--set=participant.combine=none", report=True).err
+    )
+    assert values(out, "*run-1*dseg").min() > 0 and table(out, "*run-2*regions").voxels.sum() == 280
+
+
+@pytest.mark.parametrize(("labels", "words"), [(SLICE / 2, "fractional"), (0 * SLICE, "no region inside the mask")])
+def test_bad_atlases(app, study, tmp_path, labels, words):
+    assert words in app(study, "--analysis", "hrf", "--atlas", save_atlas(tmp_path / "a.nii", labels), code=65).err
+
+
+def test_templateflow_with_the_real_client(app, out, study, tmp_path, monkeypatch):
+    folder = tmp_path / "templateflow" / f"tpl-{SPACE}"
+    folder.mkdir(parents=True)
+    image = folder / f"tpl-{SPACE}_res-02_atlas-Schaefer2018_desc-100Parcels7Networks_dseg.nii.gz"
+    for path in (image, folder / f"tpl-{SPACE}_atlas-Schaefer2018_desc-100Parcels7Networks_dseg.tsv"):
+        path.touch()
+    served = {}
+
+    def get(url, **_):
+        if not served:
+            raise requests.ConnectionError
+        response = requests.Response()
+        response.status_code, response._content, response._content_consumed = 200, served[url[-3:]], True
+        return response
+
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(folder.parent))
+    monkeypatch.setenv("TEMPLATEFLOW_AUTOUPDATE", "0")
+    monkeypatch.setattr(requests, "get", get)
+    options = ("--analysis", "hrf", "--set=hrf.draws=50")
+    assert "Did you mean 'Schaefer2018'" in app(study, *options, "--atlas", "Schaefer2019", code=64).err
+    assert "templateflow get" in app(study, *options, "--atlas", "Schaefer2018", code=66).err
+    served.update({".gz": save_atlas(tmp_path / "a.nii.gz", SLICE + 1).read_bytes(), "tsv": b"index\tname\n1\tVis_1\n"})
+    assert image.name in app(study, *options).err
+    assert table(out, "*regions").name[0] == "Vis_1" and one(out, "*dseg.json")
