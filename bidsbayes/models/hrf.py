@@ -4,7 +4,8 @@
     a_jm ~ N(mu_m, v_m)      v_m ~ InvGamma(1, b0)      mu_m ~ N(0, v0)      p(s_j) = 1/s_j
 
 The paper's prior on v leaves the posterior improper, and its chain hardly moves along the scale that h and a share. The
-inverse gamma prior and a Metropolis move along that scale correct both.
+inverse gamma prior and a Metropolis move along that scale correct both. Where each voxel says little, mu and v
+are pinned by the levels; drawing mu without them, and v together with them, frees both.
 """
 
 from dataclasses import dataclass
@@ -156,49 +157,111 @@ def fit_regional_hrf(
 
 
 @kernel
-def _draw_levels(
-    gram: FloatArray, cross: FloatArray, energy: FloatArray, dof: int, h: FloatArray, mu: FloatArray, v: FloatArray,
-    rng: Generator, a: FloatArray, precision: FloatArray,
-) -> None:  # fmt: skip
-    """Draw every a_j, then every 1/s_j. One eigendecomposition serves all voxels, which run side by side."""
+def _project(gram: FloatArray, cross: FloatArray, h: FloatArray, g: FloatArray, moment: FloatArray) -> None:
+    """G_mp = h'U_mp h and B_mj = z_jm'h."""
     conditions, lags, voxels = cross.shape
-    outer, scaled, root = np.empty(lags * lags), np.empty((conditions, conditions)), np.sqrt(v)
+    outer = np.empty(lags * lags)
     for k in range(lags):
         for i in range(lags):
             outer[k * lags + i] = h[k] * h[i]
-    moment = np.zeros((conditions, voxels), np.float32)
+    moment[:] = 0
     for m in range(conditions):
         for p in range(m + 1):
             total = 0.0
             for i in range(lags * lags):
                 total += gram[m, p, i] * outer[i]
-            scaled[m, p] = scaled[p, m] = total * root[m] * root[p]
+            g[m, p] = g[p, m] = total
         for k in range(lags):
             weight = np.float32(h[k])
             for j in range(voxels):
                 moment[m, j] += weight * cross[m, k, j]
+
+
+@kernel
+def _draw_levels(
+    g: FloatArray, moment: FloatArray, precision: FloatArray, v: FloatArray, v0: float, rng: Generator,
+    mu: FloatArray, a: FloatArray,
+) -> None:  # fmt: skip
+    """Draw mu with the levels integrated out, then the levels. One eigendecomposition serves all voxels."""
+    conditions, voxels = a.shape
+    root, scaled = np.sqrt(v), np.empty_like(g)
+    for m in range(conditions):
+        for p in range(conditions):
+            scaled[m, p] = g[m, p] * root[m] * root[p]
     values, vectors = np.linalg.eigh(scaled)
-    left, rotated, drawn = energy.copy(), np.empty(voxels), np.empty(voxels)
+    rotated, variance, drawn = np.empty(voxels), np.empty(voxels), np.empty(voxels)
     a[:] = 0.0
     for e in range(conditions):
-        pull, value = 0.0, max(values[e], 0.0)
+        pull, value, weight, linear = 0.0, max(values[e], 0.0), 0.0, 0.0
         rotated[:] = 0.0
         for m in range(conditions):
+            axis = vectors[m, e] * root[m]
             pull += vectors[m, e] * mu[m] / root[m]
-            weight = vectors[m, e] * root[m]
+            weight, linear = weight + axis * axis / v0, linear - axis * mu[m] / v0
             for j in range(voxels):
-                rotated[j] += weight * moment[m, j]
+                rotated[j] += axis * moment[m, j] * precision[j]
+        for j in range(voxels):
+            variance[j] = 1 / (1 + value * precision[j])
+            weight += 1 - variance[j]
+            linear += variance[j] * rotated[j] - (1 - variance[j]) * pull
+        step = linear / weight + rng.standard_normal() / np.sqrt(weight)
         for j in range(voxels):
             drawn[j] = rng.standard_normal()
         for j in range(voxels):
-            variance = 1 / (1 + value * precision[j])
-            drawn[j] = variance * (rotated[j] * precision[j] + pull) + np.sqrt(variance) * drawn[j]
-            left[j] += drawn[j] * (value * drawn[j] - 2 * rotated[j])
+            drawn[j] = variance[j] * (rotated[j] + pull + step) + np.sqrt(variance[j]) * drawn[j]
         for m in range(conditions):
-            weight = vectors[m, e] * root[m]
+            axis = vectors[m, e] * root[m]
+            mu[m] += axis * step
             for j in range(voxels):
-                a[m, j] += weight * drawn[j]
-    for j in range(voxels):
+                a[m, j] += axis * drawn[j]
+
+
+@kernel
+def _draw_spreads(
+    g: FloatArray, moment: FloatArray, precision: FloatArray, mu: FloatArray, b0: float, rng: Generator,
+    v: FloatArray, a: FloatArray,
+) -> None:  # fmt: skip
+    """Draw each v given the levels, then again with the levels' departures from mu scaling along with its root."""
+    conditions, voxels = a.shape
+    left = np.empty(voxels)
+    for m in range(conditions):
+        for j in range(voxels):
+            left[j] = moment[m, j]
+        for p in range(conditions):
+            for j in range(voxels):
+                left[j] -= g[m, p] * a[p, j]
+        squares, weight, linear = 0.0, 1e-300, 0.0
+        for j in range(voxels):
+            departure = a[m, j] - mu[m]
+            squares += departure * departure
+            weight += g[m, m] * departure * departure * precision[j]
+            linear += departure * left[j] * precision[j]
+        v[m] = (b0 + squares / 2) / rng.standard_gamma(1 + voxels / 2)
+        c = 1 + linear / weight + rng.standard_normal() / np.sqrt(weight)
+        if c > 0 and np.log(rng.random()) < -3 * np.log(c) - b0 / v[m] * (1 / (c * c) - 1):
+            v[m] *= c * c
+            for j in range(voxels):
+                a[m, j] = mu[m] + c * (a[m, j] - mu[m])
+
+
+@kernel
+def _draw_noise(
+    g: FloatArray,
+    moment: FloatArray,
+    energy: FloatArray,
+    dof: int,
+    a: FloatArray,
+    rng: Generator,
+    precision: FloatArray,
+) -> None:
+    left = energy.copy()
+    for m in range(len(a)):
+        for j in range(len(left)):
+            left[j] -= 2 * a[m, j] * moment[m, j]
+        for p in range(len(a)):
+            for j in range(len(left)):
+                left[j] += g[m, p] * a[m, j] * a[p, j]
+    for j in range(len(left)):
         precision[j] = 2 * rng.standard_gamma(dof / 2) / max(left[j], 1e-6 * energy[j])
 
 
@@ -276,14 +339,12 @@ def _chain(
     conditions, lags, voxels = cross.shape
     a, precision, contrast = np.empty((conditions, voxels)), dof / energy, np.empty(voxels)
     mu, v = np.zeros(conditions), np.full(conditions, v0)
+    g, moment = np.empty((conditions, conditions)), np.empty((conditions, voxels), np.float32)
     for sweep in range(-burn, len(shapes)):
-        _draw_levels(gram, cross, energy, dof, h, mu, v, rng, a, precision)
-        for m in range(conditions):
-            weight, squares = voxels / v[m] + 1 / v0, 0.0
-            mu[m] = a[m].sum() / (v[m] * weight) + rng.standard_normal() / np.sqrt(weight)
-            for j in range(voxels):
-                squares += (a[m, j] - mu[m]) * (a[m, j] - mu[m])
-            v[m] = (b0 + squares / 2) / rng.standard_gamma(1 + voxels / 2)
+        _project(gram, cross, h, g, moment)
+        _draw_levels(g, moment, precision, v, v0, rng, mu, a)
+        _draw_spreads(g, moment, precision, mu, b0, rng, v, a)
+        _draw_noise(g, moment, energy, dof, a, rng, precision)
         _draw_shape(gram, cross, prior, a, precision, rng, h)
         c = _scale_moves(h, prior, mu, v, b0, v0, rng)  # a is drawn afresh next, so it is only scaled where it is used
         norm, along, peak = 0.0, 0.0, 0.0
