@@ -13,7 +13,7 @@ CANONICAL = SPM.impulse(np.arange(1.0, 25)) / SPM.impulse(np.array(5.0))
 
 
 def numpy_chain(statistics: Statistics, sweeps: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the unit shape and the levels at its peak, in plain numpy. It omits the two moves that only speed mixing."""
+    """Draws of the unit shape and the levels at its peak, without the two moves that only speed mixing."""
     (conditions, lags, voxels), (b0, v0), prior = statistics.cross.shape, pilot(statistics, CANONICAL), smoothness(24)
     gram, cross = statistics.gram.transpose(0, 2, 1, 3).copy(), statistics.cross
     h, s = CANONICAL * np.sqrt(lags / (CANONICAL @ prior @ CANONICAL)), statistics.energy / statistics.dof

@@ -34,6 +34,16 @@ def fir(root: Path) -> None:
     )
 
 
+def canica(root: Path) -> None:
+    """30 independent components."""
+    from nilearn.decomposition import CanICA
+
+    image, mask = _files(root)
+    CanICA(mask=str(mask), n_components=30, random_state=0).fit(str(image)).components_img_.to_filename(
+        root / "derivatives" / "z.nii.gz"
+    )
+
+
 def second_level(root: Path) -> None:
     """A one-sample test of the participants' effect maps."""
     from nilearn.glm.second_level import SecondLevelModel

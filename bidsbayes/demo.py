@@ -37,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if code := cli.guarded(prepare):
         return code
     options = [word for contrast in CONTRASTS for word in ("--contrast", contrast)]
+    options += ["--set=sparse.components=8", "--set=smoothsparse.components=4"]
     options += ["--atlas", str(folders[0] / "sourcedata" / "regions_dseg.nii.gz")]
     if code := cli.main([*map(str, folders), "participant", *options, "--analysis", *ANALYSIS_NAMES]):
         return code

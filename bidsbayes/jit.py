@@ -41,7 +41,7 @@ class kernel:
     """Compile a function with numba when it is first called.
 
     Kernels release the GIL and work on one block of voxels; `parallel.each` runs the blocks on threads. A kernel may
-    call the kernels of its own module. numba's cache would not notice a change in another file.
+    call others. numba's cache misses a change to one in another file, so delete ``__pycache__`` after making one.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:

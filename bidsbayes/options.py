@@ -10,7 +10,7 @@ from bidsbayes import __version__
 from bidsbayes.errors import UsageError
 
 LEVELS = ("participant", "group")
-ANALYSIS_NAMES = ("glm", "evidence", "diagnostics", "hrf")
+ANALYSIS_NAMES = ("glm", "evidence", "diagnostics", "hrf", "sparse", "smoothsparse")
 
 
 class Parser(argparse.ArgumentParser):

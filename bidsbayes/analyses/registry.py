@@ -2,11 +2,23 @@
 
 from typing import Any
 
-from bidsbayes.analyses import diagnostics, evidence, glm, group_evidence, group_glm, group_hrf, hrf, physiology, unvr
+from bidsbayes.analyses import (
+    diagnostics,
+    evidence,
+    glm,
+    group_evidence,
+    group_glm,
+    group_hrf,
+    hrf,
+    physiology,
+    smoothsparse,
+    sparse,
+    unvr,
+)
 from bidsbayes.analyses.base import Analysis, digest
 from bidsbayes.analyses.request import SHARED_SETTINGS, Request
 
-ANALYSES = {module.ANALYSIS.name: module.ANALYSIS for module in (glm, evidence, diagnostics, hrf)}
+ANALYSES = {module.ANALYSIS.name: module.ANALYSIS for module in (glm, evidence, diagnostics, hrf, sparse, smoothsparse)}
 GROUP_ANALYSES = {"glm": group_glm.GROUP, "evidence": group_evidence.GROUP, "hrf": group_hrf.GROUP}
 SETTINGS = (
     *SHARED_SETTINGS,

@@ -6,7 +6,7 @@ y_n = X b_n + e_n      e_nt ~ N(0, 1/(s_n w_t))      b_nk ~ N(0, 1/a_nk)      s,
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import digamma, gammaln
+from scipy.special import gammaln
 
 from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.jit import kernel
@@ -17,7 +17,7 @@ from bidsbayes.models.noise import NoiseModel
 from bidsbayes.parallel import each
 
 VAGUE = 1e-6  # the shape and the rate of every gamma prior
-_LANES = 32  # voxels side by side in the last axis, so that the compiler vectorises across them
+LANES = 32  # voxels side by side in the last axis, so that the compiler vectorises across them
 _PLAIN_SWEEPS, _FAST_SWEEPS = 3, 9
 
 
@@ -68,12 +68,12 @@ class _Voxels:
         return spread
 
 
-def _gamma_terms(shape: float, mean: FloatArray) -> float:
-    """(shape - VAGUE) <ln x> minus the divergence from the prior, summed over gamma factors with these means."""
+def gamma_terms(shape: FloatArray | float, mean: FloatArray, vague: float = VAGUE) -> float:
+    """(shape - vague) <ln x> minus the divergence from the prior, summed over gamma factors with these means."""
     rate = shape / mean
-    divergence = (shape - VAGUE) * digamma(shape) - gammaln(shape) + gammaln(VAGUE)
-    divergence = divergence + VAGUE * np.log(rate / VAGUE) + shape * (VAGUE - rate) / rate
-    return float(np.sum((shape - VAGUE) * (digamma(shape) - np.log(rate)) - divergence))
+    return float(
+        np.sum(gammaln(shape) - shape * np.log(rate) + vague * np.log(vague) - gammaln(vague) + shape - vague * mean)
+    )
 
 
 def fit_variational_glm(
@@ -96,15 +96,15 @@ def fit_variational_glm(
         spread = voxels.sweep((weighted @ matrix)[None], weighted @ data, weights @ data**2, matrix)
         squares = ((data - matrix @ voxels.mean) ** 2 + spread) @ voxels.noise_precision
         prior = voxels.mean.size - np.sum(voxels.relevance * (voxels.mean**2 + voxels.variance))
-        bound = (prior + voxels.log_determinant.sum()) / 2 + _gamma_terms(VAGUE + 0.5, voxels.relevance)
-        return squares, bound + _gamma_terms(VAGUE + volumes / 2, voxels.noise_precision)
+        bound = (prior + voxels.log_determinant.sum()) / 2 + gamma_terms(VAGUE + 0.5, voxels.relevance)
+        return squares, bound + gamma_terms(VAGUE + volumes / 2, voxels.noise_precision)
 
     parts, weights, free_energy = each(start, blocks), np.ones(volumes), []
     for _ in range(sweeps):
         results = each(sweep, parts)
         squares = np.sum([squares for squares, _ in results], axis=0)
         weights = (VAGUE + count / 2) / (VAGUE + squares / 2)
-        shared = _gamma_terms(VAGUE + count / 2, weights) - (weights @ squares + bold.size * np.log(2 * np.pi)) / 2
+        shared = gamma_terms(VAGUE + count / 2, weights) - (weights @ squares + bold.size * np.log(2 * np.pi)) / 2
         free_energy.append(shared + sum(bound for _, bound in results))
 
     scale = np.exp(np.mean(np.log(weights)))
@@ -142,7 +142,7 @@ def ard_posterior(
 
 
 @kernel
-def _invert_root(matrix: FloatArray) -> None:
+def invert_root(matrix: FloatArray) -> None:
     """Overwrite the lower triangle of (columns, columns, lanes) matrices with the inverse of their Cholesky factor."""
     size, lanes = matrix.shape[1:]
     total = np.empty(lanes)
@@ -186,8 +186,8 @@ def _posterior(
 ) -> None:  # fmt: skip
     """C = (s X'WX + diag a)^-1 and m = s C X'Wy. Of C only the diagonal, ln|C| and r'Cr for each row r are kept."""
     size, count = cross.shape
-    for first in range(0, count, _LANES):
-        lanes = min(_LANES, count - first)
+    for first in range(0, count, LANES):
+        lanes = min(LANES, count - first)
         root, target, partial = np.empty((size, size, lanes)), np.empty((size, lanes)), np.empty(lanes)
         for i in range(size):
             for j in range(i + 1):
@@ -196,7 +196,7 @@ def _posterior(
             for n in range(lanes):
                 root[i, i, n] += relevance[i, first + n]
                 target[i, n] = noise_precision[first + n] * cross[i, first + n]
-        _invert_root(root)
+        invert_root(root)
         sums = np.zeros((2, size, lanes))
         for i in range(size):
             _times_root(root, i, target, partial)

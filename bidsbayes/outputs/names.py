@@ -34,6 +34,8 @@ CONTENTS = {
     "dseg": ("The regions that were used", None),
     "regions": ("Each region's time to peak and width in seconds, and whether its shape is reliable", None),
     "response": ("Each region's response shape, scaled to a peak of 1, with its 95% interval", None),
+    "components": ("One map for each component, for a time course of unit sd", EFFECT_UNITS),
+    "mixing": ("One time course of unit sd for each component", None),
     "phase": ("When in the cardiac cycle, from the beat, the first harmonic peaks", "rad"),
     "dependence": ("The cumulative periodogram test of the whitened residuals", "-log10 p"),
     "correlation": ("The two-sided Durbin-Watson test of the whitened residuals", "-log10 p"),
@@ -43,8 +45,25 @@ CONTENTS = {
     "design": ("The design matrix at the reference time, with one row for each volume", None),
     "timeseries": ("Each volume's relative noise variance; it is 1 where the volume is censored", None),
 }
-_EXTENSIONS = {"statmap": ".nii.gz", "mask": ".nii.gz", "dseg": ".nii.gz"}
-NOT_IN_BIDS = ("statmap", "clusters", "design", "timeseries", "summary", "regions", "response")
+_EXTENSIONS = {
+    "statmap": ".nii.gz",
+    "mask": ".nii.gz",
+    "dseg": ".nii.gz",
+    "components": ".nii.gz",
+    "decomposition": ".json",
+}
+NOT_IN_BIDS = (
+    "statmap",
+    "clusters",
+    "design",
+    "timeseries",
+    "summary",
+    "regions",
+    "response",
+    "components",
+    "mixing",
+    "decomposition",
+)
 
 
 def label(name: str) -> str:

@@ -36,7 +36,17 @@ class Link:
     href: str
 
 
-Block = Picture | Table | Text
+@dataclass(frozen=True)
+class Folded:
+    """Pictures that open on a click."""
+
+    summary: str
+    blocks: Sequence[Picture]
+    title: str = ""
+    kind: str = "folded"
+
+
+Block = Picture | Table | Text | Folded
 
 
 def plural(count: int, noun: str) -> str:

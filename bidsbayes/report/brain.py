@@ -1,6 +1,6 @@
 """Maps drawn on slices of the mean image."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,21 +80,33 @@ class Brain:
     def _strip(self, volume: Array, slices: Sequence[int]) -> Array:
         return np.hstack([volume.take(index, self._axis)[self._box].T[::-1] for index in slices])
 
-    def draw(self, *rows: Sequence[Layer], interest: FloatArray | None = None, count: int = 7) -> str:
-        """Rows of slices, each with its layers and their colour bars. `interest` draws the slices toward it."""
+    def draw(
+        self,
+        *rows: Sequence[Layer],
+        interest: FloatArray | None = None,
+        count: int = 7,
+        below: Callable[[Figure], None] | None = None,
+    ) -> str:
+        """Rows of slices, each with its layers and their colour bars. `interest` draws the slices toward it.
+
+        `below` draws in a strip of one inch at the bottom.
+        """
         slices = self._choose(interest, count)
         grey = self._strip(self._background, slices) / 255 * 0.8
         zooms = np.delete(np.linalg.norm(self._affine[:3, :3], axis=0), self._axis)
         aspect = grey.shape[0] * zooms[1] / (grey.shape[1] * zooms[0])
         height = min((WIDTH - 0.4) * aspect, 2.2)
         width, pitch = height / aspect, height + 0.72
-        figure = Figure((WIDTH, pitch * len(rows)), facecolor="black")
+        total = pitch * len(rows) + bool(below)
+        figure = Figure((WIDTH, total), facecolor="black")
+        if below:
+            below(figure)
 
         def axes(left: float, bottom: float, wide: float, high: float) -> Any:
-            return figure.add_axes((left / WIDTH, bottom / pitch / len(rows), wide / WIDTH, high / pitch / len(rows)))
+            return figure.add_axes((left / WIDTH, bottom / total, wide / WIDTH, high / total))
 
         for row, layers in enumerate(rows):
-            base, picture = pitch * (len(rows) - 1 - row), np.repeat(grey[..., None], 3, axis=-1)
+            base, picture = total - pitch * (row + 1), np.repeat(grey[..., None], 3, axis=-1)
             for index, layer in enumerate(layers):
                 colours = colormaps[layer.colours] if isinstance(layer.colours, str) else layer.colours
                 level = (

@@ -15,12 +15,15 @@ from bidsbayes.report import design, physiology
 from bidsbayes.report.blocks import plural
 from bidsbayes.report.figures import STYLE
 from bidsbayes.report.references import REFERENCES
+from bidsbayes.report.sections import decomposition
 
-_ORDER = ("glm", "evidence", "diagnostics", "hrf")
+_ORDER = ("glm", "evidence", "diagnostics", "hrf", *decomposition.METHODS)
 _WORDS = {"ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction", "res": "resolution"}
 
 
 def _section(stored: Stored) -> ModuleType:
+    if stored.analysis in decomposition.METHODS:
+        return decomposition
     return importlib.import_module(
         f"bidsbayes.report.sections.{'' if stored.stem.get('sub') else 'group_'}{stored.analysis}"
     )
@@ -80,8 +83,9 @@ def _part(stored: Stored, blocks: Sequence[Any]) -> dict[str, Any]:
     where = _describe(stored.stem) + (f", {plural(len(stored.runs), 'run')} combined" if len(stored.runs) > 1 else "")
     if stored.analysis == "glm" and stored.settings.get("group.paired"):
         where += ", session {} minus {}".format(*stored.settings["group.paired"])
+    title = decomposition.METHODS[stored.analysis][0] if _section(stored) is decomposition else _section(stored).TITLE
     return {
-        "title": _section(stored).TITLE,
+        "title": title,
         "where": where,
         "blocks": blocks,
         "id": stored.stem.prefix(stored.analysis),

@@ -22,6 +22,10 @@ REFERENCES = {
         "Oikonomou VP, Tripoliti EE, Fotiadis DI (2009). A Bayesian spatio-temporal approach for the analysis of "
         "fMRI data with non-stationary noise."
     ),
+    "Roussos et al., 2012": (
+        "Roussos E, Roberts S, Daubechies I (2012). Variational Bayesian learning of sparse representations and "
+        "its application in functional neuroimaging."
+    ),
     "Stephan et al., 2009": "Stephan KE, Penny WD, Daunizeau J, Moran RJ, Friston KJ (2009). NeuroImage 46:1004-1017.",
     "Stephens, 2017": "Stephens M (2017). False discovery rates: a new deal. Biostatistics 18:275-294.",
 }
