@@ -107,6 +107,8 @@ def _references(data: RunData) -> dict[str, dict[str, FloatArray]]:
         "Conditions": {name: convolve(events, run.timing.times) for name, events in data.plan.conditions.items()},
         "Motion": {},
     }
+    if len(kinds["Conditions"]) > 1:
+        kinds["Conditions"]["all conditions"] = np.sum(list(kinds["Conditions"].values()), axis=0)
     with suppress(DataError):  # they are only compared with
         if run.confounds and (motion := run.confounds.motion()) is not None:
             kinds["Motion"] = dict(zip(MOTION_NAMES, motion.T, strict=True))
@@ -156,7 +158,9 @@ def write_components(
     ]
     for condition in references.get("Conditions", ()):
         best = max(entries, key=lambda entry: abs(entry["Conditions"][condition]))
-        best["TaskRelated"] += [condition] * (abs(best["Conditions"][condition]) > _TASK_RELATED)
+        best["TaskRelated"] += [condition] * (
+            abs(best["Conditions"][condition]) >= max(_TASK_RELATED, *map(abs, best["Conditions"].values()))
+        )
     if not found.details.get("Supported", True):
         warn("The data support no component. The strongest candidate is written, and is probably noise.")
     content = {"Components": entries, "SamplingInterval": step, "Objective": found.trace, **found.details}

@@ -18,7 +18,6 @@ def test_a_rest_run_end_to_end_in_any_units(app, tmp_path):
         app(study, "--analysis", "sparse", "glm", "--set=sparse.components=10", "--set=design.drift=none", to=out)
         found.append(VOXELS.gather(volume(out, "*sparse_components")))
         scores = recovery(found[-1], table(out, "*mixing").to_numpy(), *truth)
-        print(scores, len(found[-1]))
         assert len(found[-1]) in (5, 6) and np.all(scores >= 0.93)
     np.testing.assert_allclose(*found, atol=1e-3)
     assert np.all(VOXELS.gather(volume(out, "*stat-postsd")) > 0) and np.all(
