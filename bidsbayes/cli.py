@@ -96,11 +96,15 @@ def make_job(arguments: argparse.Namespace) -> "Job":
         dataset = Dataset.open(
             arguments.bids_dir, arguments.derivatives, validate=validate, database=arguments.bids_database_dir
         )
+    analyses = [ANALYSES[name] for name in dict.fromkeys(arguments.analysis or ["glm"] * (not group))]
+    for analysis in analyses:
+        if analysis.validate and not group:
+            analysis.validate(request)
     return Job(
         dataset,
         OutputFolder.open(arguments.output_dir, dataset.root, dataset.derivatives),
         _selection(arguments),
-        [ANALYSES[name] for name in dict.fromkeys(arguments.analysis or ["glm"] * (not group))],
+        analyses,
         request,
         mask=arguments.mask.absolute() if arguments.mask else None,
         first_level=[path.resolve() for path in arguments.derivatives] if group else (),

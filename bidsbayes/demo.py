@@ -6,9 +6,34 @@ from pathlib import Path
 from bidsbayes import cli
 from bidsbayes.errors import UsageError
 from bidsbayes.notes import log
-from bidsbayes.options import ANALYSIS_NAMES, Parser, at_least
+from bidsbayes.options import Parser, at_least
 
-CONTRASTS = ("faceGtHouse=face - house", "objects=(face + house)/2")
+
+def steps(study: Path) -> list[list[str]]:
+    """The demo's calls of bidsbayes, each without its two folders."""
+    objects = [
+        "participant",
+        "--task=objects",
+        "--contrast=faceGtHouse=face - house",
+        "--contrast=objects=(face + house)/2",
+    ]
+    first, atlas = "--participant-label=01", f"--atlas={study / 'sourcedata' / 'regions_dseg.nii.gz'}"
+    sizes = [
+        f"--set={name}.components={count}"
+        for name, count in (("sparse", 8), ("smoothsparse", 4), ("shiftnmf", 1), ("convsparse", 1))
+    ]
+    wedge = [
+        "participant",
+        "--task=wedge",
+        "--set=design.periods={ccw = 30, cw = 30}",
+        '--set=phase.pairs.polar=["ccw", "cw"]',
+    ]
+    return [
+        [*objects, first, *sizes, "--no-report", "--analysis", "diagnostics", "sparse", "smoothsparse"],
+        [*wedge, first, *sizes, "--no-report", "--analysis", "phase", "shiftcp", "shiftnmf", "convsparse"],
+        [*objects, atlas, "--analysis", "glm", "evidence", "hrf"],
+        ["group"],
+    ]
 
 
 def _simulate(folder: Path, participants: int) -> int:
@@ -36,12 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if code := cli.guarded(prepare):
         return code
-    options = [word for contrast in CONTRASTS for word in ("--contrast", contrast)]
-    options += ["--set=sparse.components=8", "--set=smoothsparse.components=4"]
-    options += ["--atlas", str(folders[0] / "sourcedata" / "regions_dseg.nii.gz")]
-    if code := cli.main([*map(str, folders), "participant", *options, "--analysis", *ANALYSIS_NAMES]):
-        return code
-    if code := cli.main([*map(str, folders), "group"]):
-        return code
+    for step in steps(folders[0]):
+        if code := cli.main([*map(str, folders), *step]):
+            return code
     print(folders[1] / "group.html")
     return 0

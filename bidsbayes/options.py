@@ -10,7 +10,18 @@ from bidsbayes import __version__
 from bidsbayes.errors import UsageError
 
 LEVELS = ("participant", "group")
-ANALYSIS_NAMES = ("glm", "evidence", "diagnostics", "hrf", "sparse", "smoothsparse")
+ANALYSIS_NAMES = (
+    "glm",
+    "evidence",
+    "diagnostics",
+    "hrf",
+    "sparse",
+    "smoothsparse",
+    "shiftnmf",
+    "convsparse",
+    "shiftcp",
+    "phase",
+)
 
 
 class Parser(argparse.ArgumentParser):

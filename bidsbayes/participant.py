@@ -114,6 +114,10 @@ def _plan_run(job: Job, work: _Work) -> None:
             raise DataError(
                 f"{work.run.events_file} has no event that can be modelled. Check its onsets and conditions."
             )
+        periodic = set(work.plan.conditions) & set(job.request.settings["design.periods"])
+        if not periodic and (skipped := [analysis.name for analysis in analyses if analysis.needs_periods]):
+            note(f"It has no condition of design.periods, so it is skipped by: {listing(skipped)}.")
+            analyses = [analysis for analysis in analyses if not analysis.needs_periods]
         for check in filter(None, (analysis.check for analysis in analyses)):
             check(work.plan, job.request)
         work.analyses = analyses

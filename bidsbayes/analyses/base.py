@@ -35,7 +35,9 @@ class Analysis:
         str
     ] = ()  # the other sections of the settings that it depends on, beside the design's and the noise's
     needs_events: bool = True
+    needs_periods: bool = False
     uses_contrasts: bool = True
+    validate: Callable[[Request], None] | None = None  # refuses settings that do not go together
     check: Callable[[Plan, Request], None] | None = None  # refuses what it cannot do, before the image is read
     finish: Callable[[Result, Request], Result] | None = None  # stands in for `combine` on a run that stays alone
     revision: int = 1  # raise it when a correction changes the results, and finished work is redone

@@ -9,7 +9,9 @@ import numpy as np
 
 from bidsbayes.analyses.data import RunData
 from bidsbayes.analyses.physiology import FAMILIES
-from bidsbayes.arrays import FloatArray
+from bidsbayes.analyses.plan import Plan
+from bidsbayes.analyses.request import Request
+from bidsbayes.arrays import BoolArray, FloatArray
 from bidsbayes.design.nuisance import MOTION_NAMES
 from bidsbayes.design.response import convolve
 from bidsbayes.errors import DataError
@@ -56,18 +58,42 @@ def _nuisance(data: RunData) -> Basis:
     return Basis.of(data.design.matrix[data.design.keep][:, ~data.design.in_family("task")])
 
 
-def cleaned(data: RunData) -> FloatArray:
-    """A copy of the data without drift and the other nuisance columns."""
-    designs, groups = as_groups(data.bold.values, data.design.fitted[..., ~data.design.in_family("task")], data.groups)
-    out = np.empty_like(data.bold.values)
+def cleaned(data: RunData, spare: BoolArray | None = None) -> FloatArray:
+    """A copy of the data without drift and the other nuisance columns.
+
+    With columns to `spare`, all others are fitted beside them, with loud volumes weighed down, and then removed.
+    """
+    used = ~data.design.in_family("task") if spare is None else np.ones(len(spare), bool)
+    designs, groups = as_groups(data.bold.values, data.design.fitted[..., used], data.groups)
+    weights = np.ones(designs.shape[1]) if spare is None else (1 + data.noise.extra) ** -0.5
+    removed, out = used[used] if spare is None else ~spare, np.empty_like(data.bold.values)
 
     def clean(blocks: list[Block]) -> None:
-        basis = Basis.of(designs[blocks[0].group])
+        design = designs[blocks[0].group]
+        basis = Basis.of(design * weights[:, None])
+        outward, inward = (
+            m.astype(np.float32) for m in (design[:, removed] @ basis.inverse[removed], basis.vectors.T * weights)
+        )
         for block in blocks:
-            out[:, block.voxels] = basis.split(block.of(data.bold.values))[1]
+            centred = block.of(data.bold.values) - block.of(data.bold.values).mean(axis=0)
+            out[:, block.voxels] = centred - outward @ (inward @ centred)
 
     each(clean, batches_of(groups))
     return out
+
+
+def check_even(plan: Plan, request: Request) -> None:
+    if np.ptp(np.diff(plan.run.timing.starts)) > 0.05 * plan.run.timing.tr:
+        raise DataError(
+            f"{plan.run.image} has unevenly spaced volumes, and delays need even ones. Use --analysis phase."
+        )
+
+
+def evenly_sampled(data: RunData) -> tuple[FloatArray, FloatArray]:
+    """Cleaned data of unit variance at all volumes, with 0 at the censored ones, and each voxel's sd."""
+    values = cleaned(data)
+    scale = normalise(values)
+    return values if data.design.keep.all() else data.per_volume(values.T, 0.0).T.astype(np.float32), scale
 
 
 def normalise(values: FloatArray) -> FloatArray:

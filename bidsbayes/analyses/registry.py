@@ -3,6 +3,7 @@
 from typing import Any
 
 from bidsbayes.analyses import (
+    convsparse,
     diagnostics,
     evidence,
     glm,
@@ -10,7 +11,10 @@ from bidsbayes.analyses import (
     group_glm,
     group_hrf,
     hrf,
+    phase,
     physiology,
+    shiftcp,
+    shiftnmf,
     smoothsparse,
     sparse,
     unvr,
@@ -18,7 +22,10 @@ from bidsbayes.analyses import (
 from bidsbayes.analyses.base import Analysis, digest
 from bidsbayes.analyses.request import SHARED_SETTINGS, Request
 
-ANALYSES = {module.ANALYSIS.name: module.ANALYSIS for module in (glm, evidence, diagnostics, hrf, sparse, smoothsparse)}
+ANALYSES = {
+    module.ANALYSIS.name: module.ANALYSIS
+    for module in (glm, evidence, diagnostics, hrf, sparse, smoothsparse, shiftnmf, convsparse, shiftcp, phase)
+}
 GROUP_ANALYSES = {"glm": group_glm.GROUP, "evidence": group_evidence.GROUP, "hrf": group_hrf.GROUP}
 SETTINGS = (
     *SHARED_SETTINGS,

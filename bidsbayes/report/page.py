@@ -17,7 +17,7 @@ from bidsbayes.report.figures import STYLE
 from bidsbayes.report.references import REFERENCES
 from bidsbayes.report.sections import decomposition
 
-_ORDER = ("glm", "evidence", "diagnostics", "hrf", *decomposition.METHODS)
+_ORDER = ("glm", "evidence", "diagnostics", "hrf", "phase", *decomposition.METHODS)
 _WORDS = {"ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction", "res": "resolution"}
 
 

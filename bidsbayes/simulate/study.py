@@ -1,4 +1,4 @@
-"""The demo's study: participants who look at faces and houses."""
+"""The demo's study: participants who look at faces and houses, and one who also watches a turning wedge."""
 
 from pathlib import Path
 
@@ -13,9 +13,10 @@ from bidsbayes.simulate import phantom
 from bidsbayes.simulate.files import Study, motion_table
 from bidsbayes.simulate.physio import Body
 from bidsbayes.simulate.signals import add_noisy_volumes, correlated_noise, head_motion, jittered_events
+from bidsbayes.simulate.waves import travelling_wave
 from bidsbayes.voxels import Voxels
 
-TR, VOLUMES = 2.0, 180
+TR, VOLUMES, PERIOD = 2.0, 180, 30.0
 
 
 # Each region's centre and radius, its response, and its effects of faces and houses in percent.
@@ -65,6 +66,19 @@ def _add_run(study: Study, name: str, voxels: Voxels, effects: FloatArray, rng: 
     study.add_run(name, np.rint(anatomy * (1 + percent / 100)), voxels, TR, events, confounds=motion_table(motion))
 
 
+def _add_wedges(study: Study, voxels: Voxels, rng: Generator) -> None:
+    """A wedge that turns one way and then the other, while a wave crosses the visual region."""
+    x, _, z = phantom.positions(voxels).T
+    position, size = np.arctan2(z - 6, x) / (2 * np.pi) * PERIOD, phantom.blob(voxels, (10, -78, 6), 32)
+    for run, (name, direction) in enumerate((("ccw", 1), ("cw", -1)), 1):
+        percent = size * travelling_wave(TR * (np.arange(VOLUMES) + 0.5), 5 + direction * position, PERIOD)
+        percent += 0.8 * correlated_noise(VOLUMES, len(voxels), rng)
+        events = {name: np.array([[0, TR * VOLUMES, 1]])}
+        study.add_run(
+            f"sub-01_task-wedge_run-{run}", np.rint(phantom.anatomy(voxels) * (1 + percent / 100)), voxels, TR, events
+        )
+
+
 def simulate_study(
     root: Path, *, participants: int = 5, runs: int = 2, voxel_size: float = 5.0, seed: int = 0
 ) -> Study:
@@ -80,4 +94,5 @@ def simulate_study(
         own = effects * rng.normal(1, 0.15, (len(_REGIONS), 2, 1))
         for run in range(1, runs + 1):
             _add_run(study, f"{label}_task-objects_run-{run}", voxels, own, rng)
+    _add_wedges(study, voxels, rng)
     return study

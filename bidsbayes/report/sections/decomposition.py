@@ -24,6 +24,21 @@ METHODS = {
         "Variance-normalised data were factorised into {Offered} components with penalties for sparsity and smoothness "
         "in {smoothsparse_penalise} (Madsen, 2009).",
     ),
+    "shiftnmf": (
+        "Shifted components",
+        "Variance-normalised data were factorised into {Offered} non-negative components with a delay of up to "
+        "{shiftnmf_max_delay:g} s in each voxel (Madsen, 2009), keeping the best of {shiftnmf_restarts} starts.",
+    ),
+    "convsparse": (
+        "Convolutive components",
+        "Variance-normalised data were modelled as {Offered} sparse sources, each reaching each voxel through a filter "
+        "of {convsparse_filter_length:g} s (Madsen, 2009).",
+    ),
+    "shiftcp": (
+        "Shifted cycles",
+        "The cycles of {Condition} ({Period:g} s) were decomposed by shifted CP (Madsen, 2009), each weighted by its "
+        "residual precision.",
+    ),
 }
 _DRAWN = 20
 
