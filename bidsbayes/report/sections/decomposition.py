@@ -57,7 +57,7 @@ def headlines(stored: Stored) -> list[tuple[str, str]]:
     related = [
         f"{number} follows {in_words(e['TaskRelated'])}" for number, e in enumerate(entries, 1) if e["TaskRelated"]
     ]
-    text = f"Together they explain {sum(entry['VarianceExplained'] for entry in entries):.1%} of the variance"
+    text = f"Explained: {sum(entry['VarianceExplained'] for entry in entries):.1%} of the variance"
     return [(plural(len(entries), "component"), text + (f"; {in_words(related)}." if related else "."))]
 
 
