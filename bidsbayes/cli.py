@@ -18,6 +18,7 @@ from bidsbayes.options import LEVELS, build_parser
 if TYPE_CHECKING:
     from bidsbayes.analyses.request import Request
     from bidsbayes.inputs.selection import Selection
+    from bidsbayes.inputs.statsmodel import StatsModel
     from bidsbayes.job import Job
 
 
@@ -29,7 +30,28 @@ def _atlas(text: str | None) -> Path | str | None:
     return Path(text).absolute()
 
 
+def _model(arguments: argparse.Namespace, settings: dict[str, Any]) -> "StatsModel | None":
+    from bidsbayes.inputs.selection import entity_filter
+    from bidsbayes.inputs.statsmodel import read_stats_model
+
+    if arguments.model is None:
+        return None
+    options = [
+        f"--{name.replace('_', '-')}"
+        for name in ("contrast", "nuisance", "group_formula", "group_contrast")
+        if getattr(arguments, name)
+    ]
+    keys = ("design.hrf", "design.condition_column", "design.periods", "participant.combine", "group.paired")
+    if clashing := options + [key for key in keys if key in settings]:
+        raise UsageError(f"{arguments.model} takes the place of {listing(clashing)}. Give one or the other.")
+    model = read_stats_model(arguments.model)
+    for edge in model.combining:
+        entity_filter({key: value for key, value in edge.items() if key != "contrast"}, model.path)
+    return model
+
+
 def _request(arguments: argparse.Namespace) -> "Request":
+    from bidsbayes.analyses.model_design import contrasts_in
     from bidsbayes.analyses.registry import DEFAULTS, SETTINGS
     from bidsbayes.analyses.request import Request
     from bidsbayes.design.contrasts import Contrast
@@ -49,6 +71,10 @@ def _request(arguments: argparse.Namespace) -> "Request":
     formula = Formula.parse(arguments.group_formula) if arguments.group_formula else Formula()
     if "none" in arguments.nuisance and len(set(arguments.nuisance)) > 1:
         raise UsageError("--nuisance none cannot stand beside other terms. Give one or the other.")
+    model = _model(arguments, chosen)
+    if model:
+        contrasts = contrasts_in(model.run, [], "constant")
+        settings["participant.combine"] = "sessions" if model.across_sessions else "runs"
     log.debug("Settings: %s", settings)
     return Request(
         settings,
@@ -57,17 +83,20 @@ def _request(arguments: argparse.Namespace) -> "Request":
         arguments.smoothing,
         arguments.random_seed,
         _atlas(arguments.atlas),
+        model,
+        None,
         formula,
         group_contrasts,
         frozenset(chosen),
     )
 
 
-def _selection(arguments: argparse.Namespace) -> "Selection":
-    from bidsbayes.inputs.selection import Selection, read_filter_file
+def _selection(arguments: argparse.Namespace, model: "StatsModel | None") -> "Selection":
+    from bidsbayes.inputs.selection import Selection, entity_filter, read_filter_file
 
     filters = [{key: labels} for key, labels in (("ses", arguments.session_label), ("task", arguments.task)) if labels]
     from_file = [read_filter_file(arguments.bids_filter_file)] if arguments.bids_filter_file else []
+    from_file += [entity_filter(model.input, model.path)] if model else []
     return Selection(arguments.participant_label, [*filters, *from_file], arguments.space, arguments.shard)
 
 
@@ -103,7 +132,7 @@ def make_job(arguments: argparse.Namespace) -> "Job":
     return Job(
         dataset,
         OutputFolder.open(arguments.output_dir, dataset.root, dataset.derivatives),
-        _selection(arguments),
+        _selection(arguments, request.model),
         analyses,
         request,
         mask=arguments.mask.absolute() if arguments.mask else None,

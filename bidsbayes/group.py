@@ -1,7 +1,7 @@
 """The group level: find the participants' results, and analyse each task's."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +13,12 @@ from bidsbayes.errors import MissingInputError, NothingSelectedError, UsageError
 from bidsbayes.inputs.checksums import checksum
 from bidsbayes.inputs.firstlevel import find_results
 from bidsbayes.inputs.index import File, participants_in
+from bidsbayes.inputs.participants import read_covariates
+from bidsbayes.inputs.selection import entity_filter, is_entity
+from bidsbayes.inputs.statsmodel import Node
 from bidsbayes.job import Job
 from bidsbayes.notes import collect, log, note, warn
-from bidsbayes.outputs.names import Stem, home_of, label
+from bidsbayes.outputs.names import COMBINED_OVER, Stem, home_of, label
 from bidsbayes.outputs.results import Provenance, Result, write_result
 from bidsbayes.outputs.stored import Stored
 
@@ -46,7 +49,7 @@ def _selected(job: Job) -> tuple[Job, list[File], list[str]]:
     files = [
         f
         for f in files
-        if f.entities["sub"] in wanted and job.selection.accepts(f.entities) and in_space <= f.entities.items()
+        if f.entities["sub"] in wanted and job.selection.accepts_result(f.entities) and in_space <= f.entities.items()
     ]
     return job, files, everyone
 
@@ -60,7 +63,45 @@ def _leads(job: Job, name: str, files: Sequence[File]) -> list[File]:
     return [file for file in leads if not (asked and known) or file.entities["contrast"] in asked]
 
 
+def _through(job: Job, node: Node, edges: Sequence[Mapping[str, Any]]) -> Job:
+    """The job of one Dataset node, which sees what its edges' filters let through."""
+    table, filters = job.dataset.root / "participants.tsv", list(job.selection.filters)
+    for key, wanted in (item for edge in edges for item in edge.items()):
+        if key == "contrast":
+            filters.append({key: [label(str(name)) for name in wanted]})
+        elif is_entity(key):
+            filters.append(entity_filter({key: wanted}, node.name))
+        else:  # a column of participants.tsv
+            subjects = participants_in(job.dataset.root)
+            values, dropped = read_covariates(table, [key], [key], subjects)
+            known = (subject for subject in subjects if subject not in dropped)
+            filters.append(
+                {"sub": [s for s, value in zip(known, values[key], strict=True) if value in map(str, wanted)]}
+            )
+    settings = {**job.request.settings, "participant.combine": "runs" if "session" in node.group_by else "sessions"}
+    request = replace(job.request, node=node, contrasts=(), settings=settings)
+    return replace(job, request=request, selection=replace(job.selection, filters=filters))
+
+
 def run_group(job: Job) -> None:
+    model = job.request.model
+    if model and not model.datasets:
+        raise UsageError(f"{model.path} has no Dataset node. Add one, or leave --model out for the group mean.")
+    if model and any(
+        set(entity_filter({k: v}, k)) & set(COMBINED_OVER)
+        for _, edges in model.datasets
+        for k, v in edges[-1].items()
+        if is_entity(k)
+    ):
+        raise UsageError(
+            f"{model.path}: a Filter into a Dataset node cannot choose runs. Put it on an edge into a Subject node."
+        )
+    with job.working_on(None):
+        for part in [_through(job, *dataset) for dataset in model.datasets] if model else [job]:
+            _run(part)
+
+
+def _run(job: Job) -> None:
     job, files, everyone = _selected(job)
     asked = [analysis.name for analysis in job.analyses]
     leads = {
@@ -74,14 +115,15 @@ def run_group(job: Job) -> None:
         )
     if absent := [name for name in asked if name not in leads]:
         note(f"These analyses have no group level, or no participant has them: {listing(absent)}.")
-    with job.working_on(None):
-        if not job.dry_run:
-            job.output.tidy(None, ("",))
-        for name, found in leads.items():
-            with job.attempt(name):
-                for stem, cohorts in gather(found, everyone, job.request, GROUP_ANALYSES[name].pairs).items():
-                    with job.attempt(f"{stem} ({name})"):
-                        _analyse(job, name, stem, cohorts, files)
+    if not job.dry_run:
+        job.output.tidy(None, ("",))
+    node, model = job.request.node, job.request.model
+    own = (("node", label(node.name)),) if node and model and len(model.datasets) > 1 else ()
+    for name, found in leads.items():
+        with job.attempt(name):
+            for stem, cohorts in gather(found, everyone, job.request, GROUP_ANALYSES[name].pairs).items():
+                with job.attempt(f"{stem} ({name})"):
+                    _analyse(job, name, Stem(stem.pairs + own), cohorts, files)
 
 
 def _settings(request: Request, first_level: dict[str, Any]) -> tuple[Request, dict[str, Any]]:
@@ -92,6 +134,11 @@ def _settings(request: Request, first_level: dict[str, Any]) -> tuple[Request, d
     own["group_formula"] = " + ".join(["mean", *(":".join(term) for term in request.formula.terms)])
     own["group_categories"] = sorted(request.formula.categorical)
     own["group_contrasts"] = {contrast.name: contrast.text for contrast in request.group_contrasts}
+    if node := request.node:
+        own |= {
+            "group_formula": " + ".join(node.x),
+            "group_node": digest([node.instructions, dict(node.contrasts), node.dummies]),
+        }
     return request, first_level | own
 
 
@@ -118,7 +165,7 @@ def _analyse(job: Job, name: str, stem: Stem, cohorts: Sequence[Cohort], files: 
             for path in {file.path, file.path.with_name(file.path.name.replace("-effect_", "-variance_"))}
         ]
         state = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.exists())
-        covariates = checksum(table) if request.formula.variables and table.exists() else None
+        covariates = checksum(table) if (request.formula.variables or request.node) and table.exists() else None
         recipe, inputs = digest(settings), digest([state, covariates, [cohort.left_out for cohort in cohorts]])
         earlier = Stored.find(job.output.root, stem, name)
         if earlier and earlier.made_by(recipe, inputs) and not job.overwrite:

@@ -126,6 +126,13 @@ def build_parser() -> Parser:
             "or confound columns by name or glob"
         ),
     )
+    add(
+        "--model",
+        "-m",
+        type=Path,
+        metavar="FILE",
+        help="a BIDS Stats Model, in place of --contrast, --nuisance and --group-formula",
+    )
     add("--mask", type=Path, metavar="FILE", help="default: the derivatives' brain mask, else a computed one")
     add(
         "--smoothing",

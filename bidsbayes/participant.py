@@ -16,6 +16,7 @@ from bidsbayes.design.contrasts import Contrast
 from bidsbayes.errors import BidsBayesError, DataError, NothingSelectedError, UsageError, listing, suggest
 from bidsbayes.inputs.checksums import checksum
 from bidsbayes.inputs.run import Run
+from bidsbayes.inputs.selection import entity_filter, matches
 from bidsbayes.job import Job
 from bidsbayes.notes import Note, collect, log, note, progress_bar, silenced, warn
 from bidsbayes.outputs.names import Stem
@@ -209,6 +210,11 @@ def _analyse(job: Job, work: _Work) -> None:
 
 def _combine(job: Job, analysis: Analysis, stem: Stem, works: Sequence[_Work]) -> None:
     """Combine the runs that the folder holds with these settings, whether or not this call selected them."""
+    if model := job.request.model:
+        edges = [
+            entity_filter({k: v for k, v in edge.items() if k != "contrast"}, model.path) for edge in model.combining
+        ]
+        works = [work for work in works if all(matches(work.run.entities, edge) for edge in edges)]
     root, wanted = job.output.root, job.request.settings["participant.combine"] != "none"
     stored = {work.stem: result for work in works if (result := work.finished(job, analysis))}
     if analysis.combine is None or not stored:

@@ -84,6 +84,9 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 
 def _flatten(key: str, value: Any, known: Mapping[str, Setting]) -> Iterator[tuple[str, Any]]:
+    section, _, rest = key.partition(".")
+    name, dot, entry = rest.partition(".")  # a table's entries are the dataset's names, and keep their case
+    key = f"{section}.{name}".rstrip(".").lower() + dot + entry
     if isinstance(value, dict) and key not in known:
         for name, inner in value.items():
             yield from _flatten(f"{key}.{name}", inner, known)
@@ -103,6 +106,8 @@ def resolve(declared: Iterable[Setting], given: Iterable[tuple[str, str, Any]]) 
             if key not in known:
                 raise UsageError(f"{source}: there is no setting '{key}'. {suggest(key, known)}")
             setting = known[key]
+            if isinstance(value, str) and not setting.kind.accepts(value):
+                value = {"true": True, "false": False}.get(value.lower(), value.strip().lower())
             if not setting.kind.accepts(value):
                 allowed = setting.kind.text.replace("`", "")
                 raise UsageError(f"{source}: {key} cannot be {as_toml(value)}. Give {allowed}.")

@@ -49,6 +49,10 @@ class Analysis:
         used |= {"nuisance": list(request.nuisance), "smoothing": request.smoothing, "random_seed": request.seed}
         if self.uses_contrasts:
             used["contrasts"] = {contrast.name: contrast.text for contrast in request.contrasts}
+        if model := request.model:
+            used["model"] = digest(
+                [model.run.x, model.run.instructions, model.run.dummies, model.run.high_pass, model.combining]
+            )
         if "atlas" in sections:
             files = filter(None, (request.atlas, names_file(request.atlas))) if isinstance(request.atlas, Path) else ()
             used["atlas"] = "+".join(map(checksum, files)) or request.atlas

@@ -40,7 +40,7 @@ class RunData:
         )
         values, mean = bold.values, bold.mean
         design, groups = plan.design, plan.sampling.groups(bold.voxels)
-        if "unvr" in plan.nuisance:
+        if "unvr" in plan.nuisance and not request.model:
             design = with_unvr(design, run, bold, request.settings)
             contrasts = [(contrast, contrast.weights(design)) for contrast, _ in contrasts]
         if len(design.fitted) == 1:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bidsbayes.analyses.cohort import Cohort, GroupAnalysis, GroupData, Member, enough, tell_left_out
+from bidsbayes.analyses.model_design import dataset_design, dataset_variables
 from bidsbayes.analyses.posterior import add_contrast
 from bidsbayes.analyses.stack import Stack, common_grid
 from bidsbayes.arrays import FloatArray, IntArray
@@ -71,13 +72,15 @@ def _read(member: Member, with_variances: bool) -> tuple[IntArray, FloatArray]:
 def _design(cohort: Cohort, data: GroupData) -> tuple[GroupDesign, dict[str, tuple[FloatArray, str]]]:
     formula, covariates = data.request.formula, dict[str, FloatArray]()
     enough(cohort)
-    if formula.variables:
+    node, table = data.request.node, data.participants_file
+    if names := dataset_variables(node, table) if node else formula.variables:
         subjects = [member.subject for member in cohort.members]
-        covariates, dropped = read_covariates(data.participants_file, formula.variables, formula.categorical, subjects)
+        covariates, dropped = read_covariates(table, names, formula.categorical, subjects)
         cohort.drop(dropped)
         enough(cohort)
     try:
-        design = group_design(formula, covariates, len(cohort.members))
+        subjects = [member.subject for member in cohort.members]
+        design = dataset_design(node, table, subjects) if node else group_design(formula, covariates, len(subjects))
     except DataError as error:
         raise DataError(f"{data.participants_file}: {error}") from None
     asked = {contrast.name: (design.weights(contrast), contrast.text) for contrast in data.request.group_contrasts}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsbayes.analyses.model_design import contrasts_in, run_columns
 from bidsbayes.analyses.nuisance import build_nuisance, drift_columns
 from bidsbayes.analyses.physiology import Physiology
 from bidsbayes.analyses.request import Request
@@ -47,10 +48,13 @@ def _blaming(path: Path) -> Iterator[None]:
     try:
         yield
     except (DataError, UsageError) as error:
-        raise DataError(f"{path}: {error}") from None
+        raise DataError(str(error) if str(error).startswith("/") else f"{path}: {error}") from None
 
 
 def conditions_of(run: Run, request: Request) -> dict[str, FloatArray]:
+    if request.model:
+        with _blaming(run.events_file or run.image):
+            return run_columns(run, request.model.run, run.timing.times, request.settings).conditions
     return run.events.conditions(request.settings["design.condition_column"]) if run.events else {}
 
 
@@ -70,10 +74,16 @@ def plan_run(run: Run, request: Request) -> Plan:
     settings, timing = request.settings, run.timing
     if not run.preprocessed:
         warn("No preprocessed data were found, so the raw image is analysed as it is, without motion correction.")
-    conditions = conditions_of(run, request)
     if run.events:
         run.events.check_within(timing.length)
     sampling = choose_sampling(run, settings["design.slicewise"])
+    if request.model:
+        with _blaming(run.events_file or run.image):
+            built = run_columns(run, request.model.run, sampling.times, settings)
+            design = _assemble(built.columns, built.keep)
+        others = [column.name for column in design.columns if column.family != "task"]
+        return Plan(run, design, {name: built.conditions[name] for name in design.conditions}, others, sampling)
+    conditions = conditions_of(run, request)
     with _blaming(run.events_file or run.image):
         task = _task(conditions, sampling.times, timing, settings)
     baseline = [*drift_columns(run, settings), Column("constant", "constant", np.ones(len(timing.times)))]
@@ -93,7 +103,7 @@ def plan_run(run: Run, request: Request) -> Plan:
 
 
 def _assemble(columns: list[Column], keep: np.ndarray) -> Design:
-    if keep.sum() > _LEAST_DOF:
+    if columns and keep.sum() > _LEAST_DOF:
         design = Design.assemble(columns, keep)
         if Basis.of(design.matrix[keep]).dof >= _LEAST_DOF:
             return design
@@ -107,6 +117,10 @@ def contrasts_of(plan: Plan, request: Request) -> list[tuple[Contrast, FloatArra
     """The contrasts that the run can answer, with their (rows, columns) weights."""
     design, source = plan.design, plan.run.events_file or plan.run.image
     contrasts = request.contrasts or [Contrast(name, ({name: 1.0},)) for name in design.conditions]
+    if request.model:
+        contrasts = contrasts_in(
+            request.model.run, [*design.conditions, *(c.name for c in design.columns if not c.condition)], "constant"
+        )
     resolved, refusals = [], []
     with _blaming(source):
         check_labels([contrast.name for contrast in contrasts], "Rename one, or name contrasts with --contrast.")

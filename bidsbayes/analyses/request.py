@@ -7,6 +7,7 @@ from pathlib import Path
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.design.formula import Formula
 from bidsbayes.design.response import HRF_MODELS
+from bidsbayes.inputs.statsmodel import Node, StatsModel
 from bidsbayes.settings import BOOLEAN, NAME_PAIR, TEXT, Kind, Setting, Settings, count, number, one_of, table_of
 
 SHARED_SETTINGS = (
@@ -85,6 +86,8 @@ class Request:
     smoothing: float = 0.0
     seed: int = 0
     atlas: Path | str | None = None  # a label image, or a TemplateFlow name
+    model: StatsModel | None = None  # in place of the contrasts, the nuisance terms and the formula
+    node: Node | None = None  # the model's Dataset node that is being run
     formula: Formula = field(default_factory=Formula)
     group_contrasts: Sequence[Contrast] = ()
     given: frozenset[str] = frozenset()  # the keys of the settings that the user gave

@@ -36,6 +36,8 @@ class Events:
         triples = np.column_stack([self.onsets, self.durations, self._amplitudes(named)])
         order = np.argsort(names[named], kind="stable")
         found, starts = np.unique(names[named][order], return_index=True)
+        if len({name.casefold() for name in found}) < len(found):
+            warn(f"{self.table.path.name} has conditions that differ only in letter case. They are kept apart.")
         return dict(zip(found, np.split(triples[named][order], starts[1:]), strict=False))
 
     def _amplitudes(self, used: BoolArray) -> FloatArray:

@@ -12,6 +12,12 @@ from bidsbayes.inputs.tables import MISSING, Table, is_number, one_spelling, rea
 _KEY = ("participant_id", "participant", "subject_id", "subject")
 
 
+def _table(path: Path) -> Table:
+    if not path.exists():
+        raise MissingInputError(f"{path} does not exist, and the group design needs it. Add it, with participant_id.")
+    return read_table(path, key=_KEY)
+
+
 def _rows(table: Table, subjects: Sequence[str]) -> dict[str, int]:
     """Each participant's row. A spreadsheet may have changed the case of a label or dropped its zeros."""
     column = next(name for name in _KEY if table.find(name))
@@ -46,9 +52,7 @@ def read_covariates(
     path: Path, names: Sequence[str], categorical: Collection[str], subjects: Sequence[str]
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """The covariates of those `subjects` who have them all, in order, and why each of the others has not."""
-    if not path.exists():
-        raise MissingInputError(f"{path} does not exist, and the group formula needs it. Add it, with participant_id.")
-    table = read_table(path, key=_KEY)
+    table = _table(path)
     columns, rows = {name: _column(table, name, name in categorical) for name in names}, _rows(table, subjects)
     dropped = {subject: f"has no row in {path.name}" for subject in subjects if subject not in rows}
     for name, values in columns.items():
@@ -61,3 +65,7 @@ def read_covariates(
         dropped |= dict.fromkeys(absent, f"has no {name} in {path.name}")
     kept = [rows[subject] for subject in subjects if subject not in dropped]
     return {name: values[kept] for name, values in columns.items()}, dropped
+
+
+def column_names(path: Path) -> list[str]:
+    return list(_table(path).columns)

@@ -25,6 +25,10 @@ _ANY, _NONE, _OPTIONAL = ("*", "<Query.ANY: 2>", "Query.ANY"), (None, "<Query.NO
 Filter = Mapping[str, Sequence[Any]]
 
 
+def is_entity(name: str) -> bool:
+    return _SHORT.get(name, name) in _ENTITIES
+
+
 def entity_filter(query: Mapping[str, Any], source: object) -> Filter:
     """A pybids query, keyed by the entities' names in files, with a list of values for each."""
     result = {}
@@ -71,6 +75,11 @@ class Selection:
 
     def accepts(self, entities: Mapping[str, str]) -> bool:
         return all(matches(entities, wanted) for wanted in self.filters)
+
+    def accepts_result(self, entities: Mapping[str, str]) -> bool:
+        """A result that combines runs or sessions has lost those entities, and is not judged by them."""
+        judged = ({k: v for k, v in wanted.items() if k in entities and k != "desc"} for wanted in self.filters)
+        return all(matches(entities, wanted) for wanted in judged)
 
     def constrains(self, key: str) -> bool:
         return any(key in wanted for wanted in self.filters)

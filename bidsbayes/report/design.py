@@ -53,6 +53,8 @@ def picture(stored: Stored) -> Picture:
 
 
 def _response(settings: dict) -> str:
+    if "model" in settings:
+        return "Events were convolved as the model specifies"
     name, *extras = settings["design.hrf"].split("+")
     if name == "fir":
         return f"Each condition was modelled by a finite impulse response of {settings['design.fir_length']:g} s"
@@ -71,6 +73,11 @@ def preparation(stored: Stored) -> str:
         else ", without further smoothing"
     )
     text += ", in percent of each voxel's mean." if settings["design.scaling"] == "percent" else ", in their own units."
+    if "model" in settings:
+        return (
+            f"{text} The design was that of a BIDS Stats Model, with the columns "
+            f"{', '.join(name for name, _ in facts['columns'])}."
+        )
     drift = {
         "cosine": f"cosines with periods of {settings['design.high_pass']:g} s and longer",
         "polynomial": f"a polynomial drift of degree {settings['design.drift_order']}",

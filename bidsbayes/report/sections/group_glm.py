@@ -136,11 +136,11 @@ def methods(stored: Stored) -> list[str]:
         "out under a half-Cauchy prior"
     )
     model = model if cohorts[0]["variances"] else "a linear model with one variance for all, as their own were unknown"
+    coding = "" if "group_node" in settings else ", with covariates centred and categories summing to zero"
     return [
         f"The unshrunk {what} of {sizes} participants entered {model}.",
         "The random effect had a t distribution with 4 degrees of freedom." * (settings["group.errors"] == "student"),
-        f"The design was {settings['group_formula']}, with covariates centred and categories summing to zero."
-        * (settings["group_formula"] != "mean"),
+        f"The design was {settings['group_formula']}{coding}." * (settings["group_formula"] != "mean"),
         f"Voxels were analysed where at least {settings['group.min_coverage']:.0%} of the participants had data.",
         posterior_methods(stored),
     ]
