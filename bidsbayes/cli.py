@@ -190,6 +190,7 @@ def guarded(command: Callable[[], int]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours: collecting the imported libraries' objects would take half a second
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
     return guarded(lambda: _run(argv))

@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsbayes.arrays import BoolArray, FloatArray
 from bidsbayes.errors import DataError
-from bidsbayes.inputs.tables import MISSING, Table, read_table
+from bidsbayes.inputs.tables import MISSING, Table, one_spelling, read_table
 from bidsbayes.notes import note, warn
 
 DEFAULT_CONDITION = "event"
@@ -28,7 +28,7 @@ class Events:
             note(f"{self.table.path.name} has no trial_type: all events form one condition, '{DEFAULT_CONDITION}'.")
             names = np.full(len(self.onsets), DEFAULT_CONDITION, object)
         else:
-            names = np.array(self.table.text(column), object)[self.rows]
+            names = np.array(one_spelling(self.table, column, shortest=2), object)[self.rows]  # A and a may differ
         # "NA" may well be a condition (negative affect), so only the spellings of BIDS and pandas mean "none".
         named = np.array([name.casefold() not in MISSING - {"na"} for name in names], bool)
         if not named.all():
@@ -36,8 +36,6 @@ class Events:
         triples = np.column_stack([self.onsets, self.durations, self._amplitudes(named)])
         order = np.argsort(names[named], kind="stable")
         found, starts = np.unique(names[named][order], return_index=True)
-        if len({name.casefold() for name in found}) < len(found):
-            warn(f"{self.table.path.name} has conditions that differ only in letter case. They are kept apart.")
         return dict(zip(found, np.split(triples[named][order], starts[1:]), strict=False))
 
     def _amplitudes(self, used: BoolArray) -> FloatArray:

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -86,29 +86,38 @@ class Table:
         if "," not in cell and not _GROUPED["."].fullmatch(cell):
             return cell
         if "," not in cell:
-            if self._decimal_marks != {","}:
+            if self._decimal_marks(name) != {","}:
                 return cell
         elif not _GROUPED[","].fullmatch(cell):
             if _COMMA.fullmatch(cell):
                 return cell.replace(".", "").replace(",", ".")
             return cell.replace(",", "") if _GROUPED_POINT.fullmatch(cell) else cell
-        elif self._decimal_marks == {","}:
+        elif self._decimal_marks(name) == {","}:
             return cell.replace(",", ".")
-        elif self._decimal_marks == {"."} and any("." in other for other in self.text(name)):
+        elif self._decimal_marks(name) == {"."} and any("." in other for other in self.text(name)):
             return cell.replace(",", "")
         problem = f"'{cell}' could hold a decimal mark or a thousands separator. Write it with a decimal point alone"
         raise self.error(name, row, problem)
 
     @cached_property
-    def _decimal_marks(self) -> set[str]:
-        """The marks that some cell of the file uses in a way that can only be decimal."""
-        marks = set()
-        for cell in map(_tidy, set(itertools.chain.from_iterable(self.columns.values()))):
-            if _COMMA.fullmatch(cell) and not _GROUPED[","].fullmatch(cell):
-                marks.add(",")
-            elif "." in cell and is_number(cell) and not _GROUPED["."].fullmatch(cell):
-                marks.add(".")
-        return marks
+    def _marks(self) -> dict[str, set[str]]:
+        return {}
+
+    def _decimal_marks(self, name: str) -> set[str]:
+        """The marks that can only be decimal in some cell of the column, or failing that of the file."""
+        if name not in self._marks:
+            self._marks[name] = _marks_in(self.text(name)) or _marks_in(itertools.chain(*self.columns.values()))
+        return self._marks[name]
+
+
+def _marks_in(cells: Iterable[str]) -> set[str]:
+    marks = set()
+    for cell in map(_tidy, set(cells)):
+        if _COMMA.fullmatch(cell) and not _GROUPED[","].fullmatch(cell):
+            marks.add(",")
+        elif "." in cell and is_number(cell) and not _GROUPED["."].fullmatch(cell):
+            marks.add(".")
+    return marks
 
 
 def is_number(cell: str) -> bool:
@@ -116,13 +125,16 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(_tidy(cell)) for pattern in (_PLAIN, _COMMA, _GROUPED_POINT))
 
 
-def one_spelling(table: Table, name: str) -> list[str]:
-    """A column of names, in which those that differ only in case take their most common spelling."""
+def one_spelling(table: Table, name: str, shortest: int = 0) -> list[str]:
+    """A column of names, in which those that differ only in case take their most common spelling.
+
+    Names no longer than `shortest` are left alone.
+    """
     cells, usual = table.text(name), dict[str, str]()
     for cell, _ in sorted(Counter(cells).items(), key=lambda item: (-item[1], item[0])):
-        if usual.setdefault(cell.casefold(), cell) != cell:
+        if len(cell) > shortest and usual.setdefault(cell.casefold(), cell) != cell:
             warn(f"{table.path.name}, column '{name}': '{cell}' is read as '{usual[cell.casefold()]}'.")
-    return [usual[cell.casefold()] for cell in cells]
+    return [usual.get(cell.casefold(), cell) for cell in cells]
 
 
 def _fold(name: str) -> str:

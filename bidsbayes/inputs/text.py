@@ -27,14 +27,23 @@ def unreadable(path: Path, error: OSError) -> MissingInputError:
     return MissingInputError(f"{path} cannot be read ({error.strerror or error}). Check its path and permissions.")
 
 
-def _encodings(raw: bytes) -> tuple[str, ...]:
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are Windows-1252, byte by byte, so that one stray does not garble the rest."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("bidsbayes.western", _as_western)
+
+
+def _decode(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
-            return (encoding,)
+            return raw.decode(encoding, "replace")
     head = raw[:2000]
     if head.count(0) > len(head) / 4:
-        return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be",)
-    return ("utf-8", "cp1252", "latin-1")
+        return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be", "replace")
+    return raw.decode("utf-8", "bidsbayes.western")
 
 
 def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
@@ -52,17 +61,12 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
         raise DataError(
             f"{path} holds more than the limit of {max_bytes // 2**20} MB. Check that it is the right file."
         )
-    for encoding in _encodings(raw):
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            text = text.lstrip("\ufeff").rstrip("\x1a")
-            if "\r" in text:
-                text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-            return unicodedata.normalize("NFC", text)
-    raise DataError(f"{path} is not a text file. Save it as UTF-8 text.")
+    text = _decode(raw).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise DataError(f"{path} is not a text file. Save it as UTF-8 text.")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text)
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from bidsbayes.errors import BidsBayesError, DataError
 from bidsbayes.inputs.confounds import read_confounds
+from bidsbayes.inputs.events import read_events
 from bidsbayes.inputs.physio import Recording
 from bidsbayes.inputs.tables import read_table
 from bidsbayes.inputs.timing import Timing
@@ -109,3 +110,13 @@ def test_every_generation_of_confounds_gives_the_same_kinds(real_data):
             confounds.matching(name) for name in ("csf", "white_matter", "global_signal", "cosine*", "std_dvars")
         )
     assert one(real_data / "confounds/pybids", "*.tsv").read_text().startswith("CSF")
+
+
+def test_a_stray_byte_a_column_of_commas_and_mixed_case(tmp_path):
+    rows = ["onset\tduration\ttrial_type", "2,5\t0.5\tgröße", "12,028\t1\tGRÖSSE", "20\t1\tgröße", "30\t1\t"]
+    (tmp_path / "e.tsv").write_bytes("\n".join(rows).encode() + b"caf\xe9")
+    conditions = read_events(tmp_path / "e.tsv").conditions("trial_type")
+    assert {name: events[:, 0].tolist() for name, events in conditions.items()} == {
+        "café": [30],
+        "größe": [2.5, 12.028, 20],
+    }
