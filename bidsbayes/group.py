@@ -18,7 +18,7 @@ from bidsbayes.inputs.selection import entity_filter, is_entity
 from bidsbayes.inputs.statsmodel import Node
 from bidsbayes.job import Job
 from bidsbayes.notes import collect, log, note, warn
-from bidsbayes.outputs.names import COMBINED_OVER, Stem, home_of, label
+from bidsbayes.outputs.names import COMBINED_OVER, Stem, label
 from bidsbayes.outputs.results import Provenance, Result, write_result
 from bidsbayes.outputs.stored import Stored
 
@@ -173,9 +173,8 @@ def _analyse(job: Job, name: str, stem: Stem, cohorts: Sequence[Cohort], files: 
             return
         if stem.get("space") is None:
             warn("The maps name no space. They share a grid, and are taken to be aligned.")
-        scratch = job.work_dir or job.output.root / home_of(None)
         result = GROUP_ANALYSES[name].analyse(
-            GroupData(cohorts, request, {f.path: f for f in files}, table, scratch, job.mem_mb)
+            GroupData(cohorts, request, {f.path: f for f in files}, table, job.memory(None))
         )
     _borrow_background(job, result, used[0], name)
     write_result(job.output, stem, name, result, Provenance(settings, recipe, inputs, [], notes))

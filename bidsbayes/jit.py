@@ -2,14 +2,18 @@
 
 import functools
 import importlib
+import os
+import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import CodeType
 from typing import Any
 
 # Reordering sums lets loops vectorise. The flags that assume no NaN or infinity stay off.
 _FASTMATH = {"reassoc", "contract", "arcp"}
+BAKED_KERNELS = "BIDSBAYES_KERNELS"  # names the folder of an image's compiled kernels
 _lock = threading.RLock()
 _spare_cache: list[Path] = []
 
@@ -19,17 +23,39 @@ def offer_cache(folder: Path | None) -> None:
     _spare_cache[:] = [folder] if folder else []
 
 
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    numba: Any = importlib.import_module("numba")
+def _portable_cpu() -> str:
+    """The processor to compile an image's kernels for: numba's cache misses on any but the very one that it names."""
+    with suppress(OSError):
+        if {"avx2", "bmi2", "f16c", "fma", "movbe"} <= set(Path("/proc/cpuinfo").read_text().split()):
+            return "x86-64-v3"
+    return "generic"
 
+
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    if (baked := os.environ.get(BAKED_KERNELS)) and "numba" not in sys.modules:
+        os.environ.setdefault("NUMBA_CPU_NAME", _portable_cpu())
+        os.environ.update(
+            NUMBA_CPU_FEATURES="", NUMBA_CACHE_DIR=baked, NUMBA_CACHE_LOCATOR_CLASSES="bidsbayes.jit_cache.BakedLocator"
+        )
+    numba: Any = importlib.import_module("numba")
     options: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
     for folder in [numba.config.CACHE_DIR, *map(str, _spare_cache)]:
         numba.config.CACHE_DIR = folder
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # numba's way to say that no cache folder is writable
-            continue
+        with suppress(RuntimeError):  # numba's way to say that no cache folder is writable
+            return _with_optional_saving(numba.njit(cache=True, **options)(function))
     return numba.njit(**options)(function)
+
+
+def _with_optional_saving(compiled: Any) -> Any:
+    """A cache on a full or read-only disk is no reason to stop."""
+
+    def save(*arguments: Any) -> None:
+        with suppress(OSError):
+            strict(*arguments)
+
+    if cache := getattr(compiled, "_cache", None):
+        strict, cache.save_overload = cache.save_overload, save
+    return compiled
 
 
 def _global_names(code: CodeType) -> list[str]:

@@ -1,8 +1,11 @@
 """One call of the program: what it works on, and the bookkeeping that both levels share."""
 
+import importlib
 import io
 import logging
 import os
+import sys
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,15 +14,17 @@ from pathlib import Path
 
 from bidsbayes import __version__
 from bidsbayes.analyses.base import Analysis
+from bidsbayes.analyses.memory import Memory
 from bidsbayes.analyses.request import Request
 from bidsbayes.errors import BidsBayesError, DataError, UsageError, WriteError
 from bidsbayes.inputs.dataset import Dataset
 from bidsbayes.inputs.selection import Selection
+from bidsbayes.jit import BAKED_KERNELS
 from bidsbayes.notes import log, logging_to
-from bidsbayes.outputs.atomic import write_file
+from bidsbayes.outputs.atomic import write_file, writing
 from bidsbayes.outputs.folder import OutputFolder
 from bidsbayes.outputs.names import home_of, report_of
-from bidsbayes.outputs.stored import stored_results
+from bidsbayes.outputs.stored import Stored, stored_results
 
 
 @dataclass(frozen=True)
@@ -68,14 +73,37 @@ class Job:
             yield
             results = [] if self.dry_run else stored_results(self.output.root, subject)
             if results and self.report:
-                from bidsbayes.report.page import render  # matplotlib takes a while to import
-
-                path = self.output.root / report_of(subject)
                 failures = [f"{failure.about} failed: {failure.error}" for failure in self.failures[earlier:]]
-                with self.attempt(path.name):
-                    write_file(path, render(results, failures).encode(errors="backslashreplace"))
-                    log.info("Report: %s", path)
+                with self.attempt(report_of(subject)):
+                    self._write_report(subject, results, failures)
         if results:
             name = f"{time.strftime('%Y%m%dT%H%M%S')}-{os.getpid()}.log"
             content = f"bidsbayes {__version__}\n{text.getvalue()}".encode(errors="backslashreplace")
             write_file(self.output.root / home_of(subject) / "log" / name, content)
+
+    def memory(self, subject: str | None) -> Memory:
+        return Memory(self.mem_mb, self.work_dir or self.output.root / home_of(subject) / "log")
+
+    def _write_report(self, subject: str | None, results: Sequence[Stored], failures: Sequence[str]) -> None:
+        """Writing a result removes the report, so one that is still there is current unless it tells of failures."""
+        path = self.output.root / report_of(subject)
+        with writing(path):
+            current = path.exists() and not failures and b"<b>Not finished</b>" not in path.read_bytes()
+        if not current:
+            _import_matplotlib(self.memory(subject).scratch)
+            from bidsbayes.report.page import render
+
+            write_file(path, render(results, failures).encode(errors="backslashreplace"))
+        log.info("Report: %s", path)
+
+
+def _import_matplotlib(scratch: Path) -> None:
+    """Its import writes a list of fonts. Where the home folder cannot or should not take it, the scratch folder does."""
+    at_home = os.access(os.environ.get("HOME", ""), os.W_OK) and BAKED_KERNELS not in os.environ
+    if at_home or os.name != "posix" or "matplotlib" in sys.modules:
+        return
+    with writing(scratch):
+        scratch.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(suffix=".part", dir=scratch) as folder:
+            os.environ["MPLCONFIGDIR"] = folder
+            importlib.import_module("matplotlib.figure")

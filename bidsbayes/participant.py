@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 from bidsbayes.analyses.base import Analysis, digest
 from bidsbayes.analyses.data import RunData
@@ -192,7 +192,9 @@ def _analyse(job: Job, work: _Work) -> None:
     job.output.describe()
     log.info("%s: reading %d volumes", work.stem, work.run.header.volumes)
     with collect(str(work.stem)) as shared:
-        inputs, data = work.inputs, RunData.load(work.plan, job.request, work.contrasts)
+        memory, copies = job.memory(work.stem.get("sub")), max(analysis.copies for analysis in todo)
+        allocate = partial(memory.allocate, copies=copies, image=work.run.image)
+        inputs, data = work.inputs, RunData.load(work.plan, job.request, work.contrasts, allocate)
     for analysis in todo:
         start = time.perf_counter()
         with job.attempt(f"{work.stem} ({analysis.name})"):

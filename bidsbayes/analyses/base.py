@@ -40,6 +40,7 @@ class Analysis:
     validate: Callable[[Request], None] | None = None  # refuses settings that do not go together
     check: Callable[[Plan, Request], None] | None = None  # refuses what it cannot do, before the image is read
     finish: Callable[[Result, Request], Result] | None = None  # stands in for `combine` on a run that stays alone
+    copies: float = 0  # of the run's data that it holds in memory at once
     revision: int = 1  # raise it when a correction changes the results, and finished work is redone
 
     def settings_used(self, request: Request) -> dict[str, Any]:

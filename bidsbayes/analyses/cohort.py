@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from bidsbayes.analyses.memory import Memory
 from bidsbayes.analyses.request import Request
 from bidsbayes.errors import DataError, UsageError, listing
 from bidsbayes.inputs.index import File
@@ -77,8 +78,7 @@ class GroupData:
     request: Request
     files: Mapping[Path, File]  # all results that were found
     participants_file: Path
-    scratch: Path
-    mem_mb: int | None
+    memory: Memory
 
 
 @dataclass(frozen=True)

@@ -47,5 +47,5 @@ def analyse(data: RunData) -> Result:
 
 
 ANALYSIS = Analysis(
-    "convsparse", analyse, settings=SETTINGS, needs_events=False, uses_contrasts=False, check=check_even
+    "convsparse", analyse, settings=SETTINGS, copies=2, needs_events=False, uses_contrasts=False, check=check_even
 )

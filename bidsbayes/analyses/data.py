@@ -1,5 +1,6 @@
 """A run's data and noise model, which are made once however many analyses use them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -33,10 +34,17 @@ class RunData:
     groups: IntArray | None  # each voxel's design, where they are slice-wise
 
     @classmethod
-    def load(cls, plan: Plan, request: Request, contrasts: list[tuple[Contrast, FloatArray]]) -> "RunData":
+    def load(
+        cls,
+        plan: Plan,
+        request: Request,
+        contrasts: list[tuple[Contrast, FloatArray]],
+        allocate: Callable[[tuple[int, int]], FloatArray],
+    ) -> "RunData":
         run, percent = plan.run, request.settings["design.scaling"] == "percent"
         bold = meanwhile(
-            lambda: read_bold(run.header, run.mask_file, plan.design.keep, need_baseline=percent), start_compiler
+            lambda: read_bold(run.header, run.mask_file, plan.design.keep, need_baseline=percent, allocate=allocate),
+            start_compiler,
         )
         values, mean = bold.values, bold.mean
         design, groups = plan.design, plan.sampling.groups(bold.voxels)

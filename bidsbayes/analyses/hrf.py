@@ -138,5 +138,12 @@ def check(plan: Plan, request: Request) -> None:
 
 
 ANALYSIS = Analysis(
-    "hrf", run_statistics, combine_runs, SETTINGS, uses=["ppm", "participant", "atlas"], check=check, finish=finish
+    "hrf",
+    run_statistics,
+    combine_runs,
+    SETTINGS,
+    uses=["ppm", "participant", "atlas"],
+    copies=2,
+    check=check,
+    finish=finish,
 )

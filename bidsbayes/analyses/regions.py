@@ -52,3 +52,9 @@ def regions_of(run: Run, request: Request, voxels: Voxels) -> tuple[IntArray, di
         "compact parcels."
     )
     return lattice_parcels(voxels.grid.position(voxels.indices)), {}, "compact parcels of about 10 ml"
+
+
+def fetch_standard_atlases() -> None:
+    """Fetch what is used without ``--atlas``, as when an image is built."""
+    for space in _SPACES_WITH_DEFAULT:
+        fetch_atlas(DEFAULT_ATLAS, space)

@@ -99,5 +99,12 @@ def analyse(data: RunData) -> Result:
 
 
 ANALYSIS = Analysis(
-    "shiftcp", analyse, settings=SETTINGS, needs_periods=True, uses_contrasts=False, validate=validate, check=check
+    "shiftcp",
+    analyse,
+    settings=SETTINGS,
+    copies=3,
+    needs_periods=True,
+    uses_contrasts=False,
+    validate=validate,
+    check=check,
 )

@@ -63,4 +63,6 @@ def analyse(data: RunData) -> Result:
     return write_components(data, found, scale, signed=False)
 
 
-ANALYSIS = Analysis("shiftnmf", analyse, settings=SETTINGS, needs_events=False, uses_contrasts=False, check=check_even)
+ANALYSIS = Analysis(
+    "shiftnmf", analyse, settings=SETTINGS, copies=2, needs_events=False, uses_contrasts=False, check=check_even
+)

@@ -75,4 +75,4 @@ def analyse(data: RunData) -> Result:
     return write_components(data, found, scale)
 
 
-ANALYSIS = Analysis("smoothsparse", analyse, settings=SETTINGS, needs_events=False, uses_contrasts=False)
+ANALYSIS = Analysis("smoothsparse", analyse, settings=SETTINGS, copies=4, needs_events=False, uses_contrasts=False)

@@ -46,4 +46,4 @@ def analyse(data: RunData) -> Result:
     return write_components(data, white.restore(found), white.scale)
 
 
-ANALYSIS = Analysis("sparse", analyse, settings=SETTINGS, needs_events=False, uses_contrasts=False)
+ANALYSIS = Analysis("sparse", analyse, settings=SETTINGS, copies=4, needs_events=False, uses_contrasts=False)

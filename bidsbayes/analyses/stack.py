@@ -18,7 +18,6 @@ from bidsbayes.parallel import Value, each, spans, thread_count
 from bidsbayes.voxels import Grid, Voxels
 
 _PAGE = 512  # voxels of the grid
-_PROCESS_MB = 330  # what the libraries and the result's maps take
 
 
 def common_grid(paths: Sequence[Path]) -> Grid:
@@ -47,12 +46,12 @@ class Stack:
         layers: int,
         read: Callable[[Member], tuple[IntArray, FloatArray]],
     ) -> None:
-        self._layers, self._mem_mb, self._size = layers, data.mem_mb, grid.size
+        self._layers, self._slabs_mb = layers, min(96, data.memory.spare_mb / 3)
         self._record = np.dtype([("voxel", np.int32), ("values", np.float32, (layers,))])
         count, lock, edges = np.zeros(grid.size, np.int32), threading.Lock(), np.arange(0, grid.size + _PAGE, _PAGE)
-        with writing(data.scratch):
-            data.scratch.mkdir(parents=True, exist_ok=True)
-            self._file = tempfile.TemporaryFile(dir=data.scratch, suffix=".part")  # noqa: SIM115  (closed by __exit__)
+        with writing(data.memory.scratch):
+            data.memory.scratch.mkdir(parents=True, exist_ok=True)
+            self._file = tempfile.TemporaryFile(dir=data.memory.scratch, suffix=".part")  # noqa: SIM115  (closed by __exit__)
 
         def store(member: Member) -> IntArray:
             voxels, values = read(member)
@@ -63,7 +62,7 @@ class Stack:
                 )
             records = np.empty(len(voxels), self._record)
             records["voxel"], records["values"] = voxels, values
-            with lock, writing(data.scratch):
+            with lock, writing(data.memory.scratch):
                 count[voxels] += 1
                 start = self._file.tell()
                 self._file.write(records.tobytes())
@@ -109,8 +108,7 @@ class Stack:
 
     def each_slab(self, function: Callable[[FloatArray], Value]) -> list[Value]:
         """Apply a function to the `values` of consecutive slabs."""
-        spare = 96 if self._mem_mb is None else min(96, (self._mem_mb - _PROCESS_MB) / 3)
-        size = spare * 2**20 / thread_count() / (4 * self._layers * len(self._offsets))
+        size = self._slabs_mb * 2**20 / thread_count() / (4 * self._layers * len(self._offsets))
         return each(
             lambda span: function(self.values(span)),
             spans(len(self.voxels), int(np.clip(size // _PAGE, 1, 16)) * _PAGE),

@@ -1,6 +1,7 @@
 """A run's image as a (volumes, voxels) array. The 4-D image is never held in memory."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,7 +26,14 @@ class Bold:
     background: FloatArray  # the whole mean volume, for figures
 
 
-def read_bold(header: Header, mask_file: Path | None, keep: BoolArray, *, need_baseline: bool) -> Bold:
+def read_bold(
+    header: Header,
+    mask_file: Path | None,
+    keep: BoolArray,
+    *,
+    need_baseline: bool,
+    allocate: Callable[[tuple[int, int]], FloatArray],
+) -> Bold:
     """Read the kept volumes inside the mask, leaving out the voxels that cannot be analysed."""
     grid = header.grid
     volumes = (volume for volume, kept in zip(header.stream(), keep, strict=True) if kept)
@@ -35,7 +43,7 @@ def read_bold(header: Header, mask_file: Path | None, keep: BoolArray, *, need_b
         mask = compute_mask(header.scaled(np.stack(first)).T.reshape((*grid.shape, -1), order="F"))
         note(f"There is no brain mask, so one of {mask.sum():,} voxels was computed from the image.")
     voxels = Voxels(grid, mask)
-    values = np.empty((int(keep.sum()), len(voxels)), np.float32)
+    values = allocate((int(keep.sum()), len(voxels)))
     for row, volume in enumerate(itertools.chain(first, volumes)):
         values[row] = header.scaled(volume.take(voxels.flat))
 

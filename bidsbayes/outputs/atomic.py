@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import socket
 import time
 import zlib
@@ -90,4 +91,4 @@ def remove_leftovers(parts: Iterable[Path], ours: tuple[str, ...] = ()) -> None:
     for part in parts:
         with suppress(OSError):
             if not _in_use(part, part.name.startswith(ours)):
-                part.unlink()
+                shutil.rmtree(part) if part.is_dir() else part.unlink()

@@ -18,7 +18,7 @@ from bidsbayes.notes import Note
 from bidsbayes.outputs.atomic import Batch
 from bidsbayes.outputs.folder import check_format
 from bidsbayes.outputs.formats import load_image, load_table
-from bidsbayes.outputs.names import Key, Stem, home_of, sidecar_of
+from bidsbayes.outputs.names import Key, Stem, home_of, report_of, sidecar_of
 from bidsbayes.outputs.results import files_of
 from bidsbayes.voxels import Grid, Voxels
 
@@ -124,4 +124,4 @@ def remove_result(root: Path, stem: Stem, analysis: str) -> None:
     files = files_of(root, stem, analysis)
     if set((root / stem.home / "log").glob(stem.record("*").name)) <= set(files):
         files += [root / stem.mask, sidecar_of(root / stem.mask)]
-    Batch().publish(remove=files)
+    Batch().publish(remove=[root / report_of(stem.get("sub")), *files])
