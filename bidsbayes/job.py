@@ -98,7 +98,7 @@ class Job:
 
 
 def _import_matplotlib(scratch: Path) -> None:
-    """Its import writes a list of fonts. Where the home folder cannot or should not take it, the scratch folder does."""
+    """Its import writes a list of fonts. Where the home folder may not take it, the scratch folder does."""
     at_home = os.access(os.environ.get("HOME", ""), os.W_OK) and BAKED_KERNELS not in os.environ
     if at_home or os.name != "posix" or "matplotlib" in sys.modules:
         return

@@ -17,6 +17,15 @@ from bidsbayes.notes import log
 from bidsbayes.options import Parser, at_least, build_parser
 
 _USUAL_ARRAY_SIZE = 1001  # Slurm's own default
+_SUBMIT_ARRAY = """#!/bin/sh
+set -eu
+cd "$(dirname "$0")"
+array=$(sbatch --parsable participant.sbatch)
+echo "participants: job $array"
+"""
+_SUBMIT_GROUP = """group=$(sbatch --parsable --dependency="afterok:${array%%;*}" group.sbatch)
+echo "group: job $group"
+"""
 
 
 def _word(pattern: str, example: str) -> Callable[[str], str]:
@@ -104,10 +113,10 @@ def _program(own: argparse.Namespace, passed: argparse.Namespace, inputs: Sequen
     read = [
         *inputs,
         *(Path(file).parent for file in files if file and Path(file).is_file()),
-        *filter(None, [templates]),
+        *([Path(templates)] if templates else []),
     ]
     written = list(filter(None, [passed.output_dir, passed.work_dir, passed.bids_database_dir]))
-    modes = {view: "ro" for path in map(Path, read) for view in (path.absolute(), path.resolve())}
+    modes = {view: "ro" for path in read for view in (path.absolute(), path.resolve())}
     modes = {Path.cwd(): "ro"} | modes | {view: "rw" for path in written for view in (path.absolute(), path.resolve())}
     binds = {os.path.normpath(path): mode for path, mode in modes.items() if len(path.parts) > 1}
     if odd := [path for path in binds if re.search("[:,]", path)]:
@@ -164,7 +173,7 @@ def _run(argv: Sequence[str] | None) -> int:
             own, "participant", [array, "output=participant-%A_%a.log"], command("participant") + shard
         )
     }
-    submit = '#!/bin/sh\nset -eu\ncd "$(dirname "$0")"\narray=$(sbatch --parsable participant.sbatch)\necho "participants: job $array"\n'
+    submit = _SUBMIT_ARRAY
     model = job.request.model
     if (
         not own.no_group
@@ -176,9 +185,7 @@ def _run(argv: Sequence[str] | None) -> int:
         scripts["group.sbatch"] = _script(
             own, "group", ["output=group-%j.log", "kill-on-invalid-dep=yes"], command("group")
         )
-        submit += (
-            'group=$(sbatch --parsable --dependency="afterok:${array%%;*}" group.sbatch)\necho "group: job $group"\n'
-        )
+        submit += _SUBMIT_GROUP
     job.output.describe()
     for needed in filter(None, [passed.work_dir, passed.bids_database_dir]):
         with writing(needed):

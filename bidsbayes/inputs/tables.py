@@ -177,7 +177,10 @@ def _layout(text: str, key: Sequence[str]) -> tuple[str, int] | None:
     head = "\n".join(itertools.islice((line for line in io.StringIO(text) if line.strip()), 60))
     best: tuple[tuple[bool, float], str, int] | None = None
     for separator in _SEPARATORS:
-        rows = [cells for _, cells in _rows(head, separator)]
+        try:
+            rows = [cells for _, cells in _rows(head, separator)]
+        except csv.Error:  # under the wrong separator, a wide row is one overlong cell
+            continue
         header = _header_row(rows, key) if rows else None
         if header is None:
             continue
@@ -194,6 +197,8 @@ def read_table(path: Path, key: Sequence[str] = ()) -> Table:
     text = read_text(path, 64 * 2**20)
     if text.count("\n") > 2 * MAX_ROWS:
         raise _too_long(path)
+    if any(max(map(line.count, "\t;,|")) > MAX_COLUMNS for line in text.split("\n", 60)[:60]):
+        raise DataError(f"{path} has more than the limit of {MAX_COLUMNS:,} columns. Remove those not needed.")
     text = re.sub(r"\Asep=.\n", "\n", text)
     try:
         layout = _layout(text, key)
@@ -202,8 +207,6 @@ def read_table(path: Path, key: Sequence[str] = ()) -> Table:
             raise DataError(f"{path} has no header row with {wanted}. Add one, with tabs between the names.")
         rows = _rows(text, layout[0])
         _, names = next(itertools.islice(rows, layout[1], None))
-        if len(names) > MAX_COLUMNS:
-            raise DataError(f"{path} has more than the limit of {MAX_COLUMNS:,} columns. Remove those not needed.")
         body = list(itertools.islice(rows, MAX_ROWS + 1))
     except csv.Error as error:
         raise DataError(f"{path} cannot be read as a table ({error}). Check it for an unclosed quote.") from None

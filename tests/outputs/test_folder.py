@@ -1,0 +1,126 @@
+"""The output folder as a whole: its exact files, its validity, and the stored output of format 1."""
+
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bidsbayes import cli, demo
+from bidsbayes.simulate.study import simulate_study
+from tests.support import contents, edit_json, one, values
+
+POSTERIOR = [
+    f"stat-{stat}" for stat in ("effect", "variance", "z", "postmean", "postsd", "ppm", "ppmneg", "logodds")
+] + ["clusters"]
+CONTRASTS = ("contrast-faceGtHouse", "contrast-objects")
+
+
+def each(starts, ends):
+    return [f"{start}_{end}" for start in starts for end in ends]
+
+
+def expected():
+    glm, factors = each(CONTRASTS, POSTERIOR), ["stat-logbf", "stat-ppm", *each(CONTRASTS, ["stat-logbf"])]
+    orders = each([f"family-{name}" for name in ("task", "drift", "motion", "cardiac", "respiratory")], ["stat-order"])
+    parts, cycle = ["design", "components", "mixing", "decomposition"], ["stat-delay", "stat-amplitude", "stat-F"]
+    of_a_run = {
+        "glm": [
+            *glm,
+            "design",
+            "timeseries",
+            "stat-noisesd",
+            "stat-ar1",
+            *each(["family-cardiac"], ["stat-F", "stat-phase"]),
+        ]
+    }
+    of_a_run |= {"evidence": [*factors, *orders, "design", "stat-snr"], "hrf": ["design"]}
+    combined = {
+        "glm": glm,
+        "evidence": factors,
+        "hrf": ["response", "regions", "dseg", *each(CONTRASTS, ["stat-postmean", "stat-postsd", "stat-ppm"])],
+    }
+    diagnostics = ["design", "summary", "stat-dependence", "stat-correlation", "stat-normality"]
+    delays = {
+        "shiftcp": [*parts, "stat-delay"],
+        "shiftnmf": [*parts, "stat-delay"],
+        "convsparse": [*parts, "component-1_stat-filter"],
+    }
+    group = [*each(each(CONTRASTS, ["term-mean"]), POSTERIOR), *each(CONTRASTS, ["stat-tau", "stat-n"])]
+    stems = {
+        "sub-01/func/sub-01_task-objects_run-1": of_a_run
+        | {"diagnostics": diagnostics, "sparse": [*parts, "stat-postsd"], "smoothsparse": parts},
+        "sub-01/func/sub-01_task-objects": combined,
+        "sub-02/func/sub-02_task-objects_run-1": of_a_run,
+        "sub-02/func/sub-02_task-objects": combined,
+        "sub-01/func/sub-01_task-wedge_run-1": delays | {"phase": ["design", *each(["contrast-ccw"], cycle)]},
+        "sub-01/func/sub-01_task-wedge_run-2": delays | {"phase": ["design", *each(["contrast-cw"], cycle)]},
+        "sub-01/func/sub-01_task-wedge": {
+            "phase": [
+                *each(["contrast-ccw", "contrast-cw"], cycle),
+                *each(["contrast-polar"], ["stat-position", "stat-lag"]),
+            ]
+        },
+        "group/task-objects": {"glm": group, "evidence": ["stat-logbf", "stat-share"], "hrf": ["response", "regions"]},
+    }
+    names = {"dataset_description.json", ".bidsignore"}
+    for stem, analyses in stems.items():
+        for end in [f"desc-{name}_{end}" for name, ends in analyses.items() for end in ends] + [
+            "mask"
+        ] * stem.startswith("sub"):
+            name = f"{stem}_space-MNI152NLin2009cAsym_{end}" + "_statmap" * ("stat-" in end)
+            image = name.endswith(("statmap", "mask", "dseg", "components"))
+            names |= {
+                f"{name}.json",
+                name + (".nii.gz" if image else ".json" if end.endswith("decomposition") else ".tsv"),
+            }
+    return names
+
+
+@pytest.fixture(scope="module")
+def everything(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("everything")
+    study = simulate_study(folder / "bids", participants=2, runs=1, voxel_size=11).root
+    for step in demo.steps(study):
+        assert cli.main([str(study), str(folder / "out"), *step, "--no-report"]) == 0
+    return folder / "out"
+
+
+def test_the_exact_list_of_files(everything):
+    paths = [path.relative_to(everything) for path in everything.rglob("*") if path.is_file()]
+    assert {path.as_posix() for path in paths if "log" not in path.parts} == expected()
+
+
+def test_the_bids_validator_finds_no_error(everything):
+    done = subprocess.run(
+        [Path(sys.executable).with_name("bids-validator-deno"), everything, "--json"], capture_output=True, text=True
+    )
+    report = json.loads(done.stdout)
+    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+    assert report["summary"]["totalFiles"] >= 18  # the masks and the labels, with their sidecars
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """Inputs in bids/, and in out/ what the first release wrote for them. Never make this file again."""
+    zipfile.ZipFile(Path(__file__).parents[1] / "fixtures/format-1.zip").extractall(tmp_path)
+    return tmp_path / "bids"
+
+
+def test_format_1_is_resumed_reported_and_grouped(app, out, stored):
+    before, options = contents(out), ("--analysis", "glm", "evidence", "hrf", "--contrast=a=a")
+    assert "reading" not in app(stored, *options, report=True).err and contents(out) == before
+    z = values(out / "group", "*term-mean_stat-z")
+    app(stored, "--overwrite", level="group", report=True)
+    np.testing.assert_allclose(values(out / "group", "*term-mean_stat-z"), z, atol=1e-3)
+    assert len(list(out.glob("*.html"))) == 3
+
+
+def test_a_newer_format_is_refused(app, out, stored):
+    edit_json(one(out / "sub-1", "*t_space*stat-effect*.json"), OutputFormatVersion=99)
+    assert "Upgrade bidsbayes" in app(stored, level="group", code=65).err
+    edit_json(out / "dataset_description.json", OutputFormatVersion=99)
+    assert "Upgrade bidsbayes" in app(stored, code=65).err
