@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import logging
+import os
 import signal
 import sys
 import threading
@@ -169,6 +170,9 @@ def _terminate(number: int, _: Any) -> None:
 
 def guarded(command: Callable[[], int]) -> int:
     """Run a command with the log on standard error, and turn errors and signals into a message and an exit code."""
+    # pybids and matplotlib look for settings at home, and raise for a user who has none or may not enter it.
+    if not os.access(os.path.expanduser("~"), os.X_OK):  # noqa: PTH111  (pathlib's version is what raises)
+        os.environ["HOME"] = "/nonexistent"
     main_thread = threading.current_thread() is threading.main_thread()
     earlier = signal.signal(signal.SIGTERM, _terminate) if main_thread else None
     with logging_to(Console()):

@@ -101,3 +101,12 @@ def test_cpus_are_counted_from_the_control_group(tmp_path, files):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert usable_cpus(tmp_path, tmp_path / "self") == 1
+
+
+def test_a_user_without_a_name_or_a_home(out, study):
+    script = "import os, sys; os.getuid = lambda: 54321; from bidsbayes.cli import main; sys.exit(main())"
+    environment = {name: value for name, value in os.environ.items() if name not in ("HOME", "USER", "LOGNAME")}
+    done = subprocess.run(
+        [sys.executable, "-c", script, study.root, out, "participant"], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr

@@ -21,9 +21,8 @@ def key_of(fact: dict[str, Any]) -> Key:
 def title_of(fact: dict[str, Any]) -> str:
     expression = fact["about"].get("Expression", fact["name"])
     if fact["term"]:
-        return (
-            f"{fact['name']}: {fact['term']} ({fact['about']['Meaning']}, {fact['about']['Participants']} participants)"
-        )
+        meaning = "" if fact["term"] == "mean" else f"{fact['about']['Meaning']}; "
+        return f"{fact['name']}: {fact['term']} ({meaning}n = {fact['about']['Participants']})"
     return fact["name"] if expression.strip("`") == fact["name"] else f"{fact['name']} = {expression}"
 
 
