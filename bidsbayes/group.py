@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from bidsbayes.analyses.base import digest
-from bidsbayes.analyses.cohort import Cohort, GroupData, first_level_settings, gather
+from bidsbayes.analyses.cohort import Cohort, GroupData, check_as_asked, first_level_settings, gather
 from bidsbayes.analyses.registry import DEFAULTS, GROUP_ANALYSES
 from bidsbayes.analyses.request import Request
 from bidsbayes.errors import MissingInputError, NothingSelectedError, UsageError, listing, suggest
@@ -59,7 +59,10 @@ def _leads(job: Job, name: str, files: Sequence[File]) -> list[File]:
     known = [file.entities["contrast"] for file in leads if "contrast" in file.entities]
     asked = {label(contrast.name) for contrast in job.request.contrasts if len(contrast.rows) == 1}
     if known and (unknown := asked - set(known)):
-        raise UsageError(f"No participant has the contrast '{min(unknown)}'. {suggest(min(unknown), known)}")
+        problem = f"No participant has an effect map of the contrast '{min(unknown)}'. {suggest(min(unknown), known)}"
+        if unknown == asked:
+            raise UsageError(problem)
+        warn(problem)
     return [file for file in leads if not (asked and known) or file.entities["contrast"] in asked]
 
 
@@ -157,7 +160,16 @@ def _analyse(job: Job, name: str, stem: Stem, cohorts: Sequence[Cohort], files: 
     start, table = time.perf_counter(), job.dataset.root / "participants.tsv"
     used = [file for cohort in cohorts for member in cohort.members for file in member.files]
     with collect(f"group {stem}") as notes:
-        request, settings = _settings(job.request, first_level_settings(cohorts, DEFAULTS))
+        first_level = first_level_settings(cohorts, DEFAULTS)
+        check_as_asked(cohorts, first_level, job.request, job.selection)
+        request, settings = _settings(job.request, first_level)
+        settings |= {"group_mask": checksum(job.mask)} if job.mask else {}
+        known = set(participants_in(job.dataset.root))
+        if known and (strangers := sorted({file.entities["sub"] for file in used} - known)):
+            warn(
+                f"These participants have results and are included, but are not in {job.dataset.root}: "
+                f"{listing(strangers)}."
+            )
         # A participant's files are rewritten whenever they change, so their times are enough.
         paths = [
             path
@@ -174,7 +186,7 @@ def _analyse(job: Job, name: str, stem: Stem, cohorts: Sequence[Cohort], files: 
         if stem.get("space") is None:
             warn("The maps name no space. They share a grid, and are taken to be aligned.")
         result = GROUP_ANALYSES[name].analyse(
-            GroupData(cohorts, request, {f.path: f for f in files}, table, job.memory(None))
+            GroupData(cohorts, request, {f.path: f for f in files}, table, job.memory(None), job.mask)
         )
     _borrow_background(job, result, used[0], name)
     write_result(job.output, stem, name, result, Provenance(settings, recipe, inputs, [], notes))

@@ -61,6 +61,9 @@ class Job:
         except MemoryError:
             self.fail(about, DataError(f"{about} does not fit in memory. Ask for more, or use a smaller --mask."))
 
+    def failed(self, about: object) -> bool:
+        return any(failure.about.partition(" ")[0] == str(about) for failure in self.failures)
+
     def fail(self, about: object, error: BidsBayesError) -> None:
         self.failures.append(Failure(str(about), error))
         log.error("%s", error)

@@ -1,51 +1,26 @@
-"""The participant level: plan each run, analyse those that are not finished, and combine them."""
+"""The participant level: analyse the runs that are not finished, and combine them."""
 
 import itertools
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 
 from bidsbayes.analyses.base import Analysis, digest
 from bidsbayes.analyses.data import RunData
-from bidsbayes.analyses.plan import Plan, conditions_of, contrasts_of, plan_run
 from bidsbayes.analyses.registry import recipe
-from bidsbayes.arrays import FloatArray
-from bidsbayes.design.contrasts import Contrast
-from bidsbayes.errors import BidsBayesError, DataError, NothingSelectedError, UsageError, listing, suggest
-from bidsbayes.inputs.checksums import checksum
-from bidsbayes.inputs.run import Run
+from bidsbayes.errors import (
+    MissingInputError,
+    NothingSelectedError,
+    listing,
+)
 from bidsbayes.inputs.selection import entity_filter, matches
 from bidsbayes.job import Job
-from bidsbayes.notes import Note, collect, log, note, progress_bar, silenced, warn
+from bidsbayes.notes import collect, log, note, progress_bar, warn
 from bidsbayes.outputs.names import Stem
 from bidsbayes.outputs.results import Provenance, write_result
-from bidsbayes.outputs.stored import Stored, remove_result, stored_results
-
-
-@dataclass
-class _Work:
-    """A run on its way through."""
-
-    run: Run
-    stem: Stem
-    selected: bool
-    analyses: list[Analysis] = field(default_factory=list)
-    plan: Plan | None = None
-    contrasts: list[tuple[Contrast, FloatArray]] = field(default_factory=list)
-    notes: list[Note] = field(default_factory=list)
-
-    @cached_property
-    def inputs(self) -> str:
-        return digest([checksum(path) for path in self.run.files])
-
-    def finished(self, job: Job, analysis: Analysis) -> Stored | None:
-        """Its stored result, if that came from these settings and these inputs."""
-        stored = Stored.find(job.output.root, self.stem, analysis.name)
-        with suppress(BidsBayesError):
-            return stored if stored and stored.made_by(recipe(analysis, job.request), self.inputs) else None
-        return None
+from bidsbayes.outputs.stored import Stored, remove_result, result_files, stored_results
+from bidsbayes.worklist import Work, describe, plan_participant
 
 
 def run_participants(job: Job) -> None:
@@ -53,21 +28,24 @@ def run_participants(job: Job) -> None:
     if not subjects:
         note("This shard has no participant.")
         return
-    unverified = dict.fromkeys(job.request.settings["design.periods"], "design.periods")
+    unverified = {frozenset([name]): "design.periods" for name in job.request.settings["design.periods"]}
     if any(analysis.uses_contrasts for analysis in job.analyses):
-        unverified |= {term: f"The contrast '{c.name}'" for c in job.request.contrasts for term in c.terms}
+        unverified |= {frozenset(c.terms): f"The contrast '{c.name}'" for c in job.request.contrasts}
     runs, idle = 0, []
     with progress_bar("Participants", len(subjects)) as advance:
         for subject in subjects:
             with job.attempt(f"sub-{subject}"), job.working_on(subject):
-                works = _plan(job, subject, unverified)
+                works = plan_participant(job, subject, unverified)
                 runs += sum(work.selected for work in works)
+                if not job.dry_run:
+                    _withdraw_failed(job, works)
                 if any(work.analyses for work in works):
-                    (_describe if job.dry_run else _carry_out)(job, subject, works)
-                else:
+                    (describe if job.dry_run else _carry_out)(job, subject, works)
+                elif not any(job.failed(work.stem) for work in works):
                     idle.append(subject)
             advance()
-    if len(idle) == len(subjects) and not job.failures:
+    # One shard of many may rightly have nothing to do, and must not stop the group job that waits for it.
+    if len(idle) == len(subjects) and not job.failures and job.selection.shard[1] == 1:
         where = listing(job.dataset.image_folders)
         if runs:
             raise NothingSelectedError(
@@ -81,94 +59,18 @@ def run_participants(job: Job) -> None:
         warn(f"These participants have no run to analyse: {listing(idle)}.")
 
 
-def _plan(job: Job, subject: str, unverified: dict[str, str]) -> list[_Work]:
-    selected, others = job.dataset.runs(subject, job.selection, job.mask)
-    entities = [run.entities for run in selected + others]
-    works = [_Work(run, Stem.of_run(run.entities, entities), run in selected) for run in selected + others]
-    chosen = [work for work in works if work.selected]
-    for work in chosen:
-        with job.attempt(work.stem), collect(str(work.stem)) as work.notes:
-            _plan_run(job, work)
-    if any(work.plan for work in chosen):
-        _verify_names(job, subject, works, unverified)
-    for work in chosen:
-        if work.plan and any(analysis.uses_contrasts for analysis in work.analyses):
-            wanted, work.analyses = work.analyses, []
-            with job.attempt(work.stem), collect(str(work.stem)) as notes:
-                work.contrasts = contrasts_of(work.plan, job.request)
-                work.analyses = wanted
-            work.notes += notes
-    return works
+def _withdraw_failed(job: Job, works: Sequence[Work]) -> None:
+    """Remove what a failed run gave from files that have changed since, so that the group level cannot take it."""
+    for work, analysis in itertools.product(works, job.analyses):
+        stored = Stored.find(job.output.root, work.stem, analysis.name) if job.failed(work.stem) else None
+        with suppress(MissingInputError):  # a file that is away, as under DataLad, may not have changed
+            if stored and stored.record["Inputs"] != work.inputs:
+                note(f"The earlier {analysis.name} results of {work.stem} came from other inputs, and are removed.")
+                for stem in [*work.combinations(job, analysis), work.stem]:
+                    remove_result(job.output.root, stem, analysis.name)
 
 
-def _plan_run(job: Job, work: _Work) -> None:
-    if work.run.fault:
-        raise work.run.fault
-    log.debug("Files: %s", listing(work.run.files))
-    has_events = work.run.events is not None and len(work.run.events.onsets) > 0
-    analyses = [analysis for analysis in job.analyses if has_events or not analysis.needs_events]
-    if skipped := [analysis.name for analysis in job.analyses if analysis not in analyses]:
-        note(f"It has no events, so it is skipped by: {listing(skipped)}.")
-    if analyses:
-        work.plan = plan_run(work.run, job.request)
-        if not work.plan.conditions and any(analysis.needs_events for analysis in analyses):
-            raise DataError(
-                f"{work.run.events_file} has no event that can be modelled. Check its onsets and conditions."
-            )
-        periodic = set(work.plan.conditions) & set(job.request.settings["design.periods"])
-        if not periodic and (skipped := [analysis.name for analysis in analyses if analysis.needs_periods]):
-            note(f"It has no condition of design.periods, so it is skipped by: {listing(skipped)}.")
-            analyses = [analysis for analysis in analyses if not analysis.needs_periods]
-        for check in filter(None, (analysis.check for analysis in analyses)):
-            check(work.plan, job.request)
-        work.analyses = analyses
-
-
-def _verify_names(job: Job, subject: str, works: Sequence[_Work], unverified: dict[str, str]) -> None:
-    """Refuse a name, given with its source, that no run knows. Other runs are searched only if these lack it."""
-    designs = [work.plan.design for work in works if work.plan]
-    known = [name for design in designs for name in (*design.conditions, *design.names)]
-    for name in known:
-        if name not in job.request.settings["design.periods"] or any(name in design.conditions for design in designs):
-            unverified.pop(name, None)
-    with silenced():
-        for other in dict.fromkeys([subject, *job.dataset.participants()]) if unverified else ():
-            with suppress(BidsBayesError):
-                for run in itertools.chain(*job.dataset.runs(other, job.selection)):
-                    with suppress(BidsBayesError):
-                        for name in conditions_of(run, job.request):
-                            unverified.pop(name, None)
-            if not unverified:
-                return
-    for name, source in unverified.items():
-        events = next(work.run.events_file or work.run.image for work in works if work.plan)
-        raise UsageError(
-            f"{source} names '{name}', which is no condition of {events} or any other run. {suggest(name, known)}"
-        )
-
-
-def _describe(job: Job, subject: str, works: Sequence[_Work]) -> None:
-    """What --dry-run prints."""
-    for work in works:
-        if work.plan is None or not work.analyses:
-            continue
-        run, design = work.run, work.plan.design
-        done = [analysis for analysis in work.analyses if not job.overwrite and work.finished(job, analysis)]
-        lines = {
-            "image": run.image,
-            "mask": run.mask_file or "computed from the image",
-            "events": run.events_file or "none",
-            "confounds": run.confounds_file or "none",
-            "timing": f"{run.header.volumes} volumes ({design.keep.sum()} fitted), TR {run.timing.tr:g} s, "
-            f"sampled {run.timing.reference:g} s into each",
-            "design": f"{len(design.names)} columns: {', '.join(design.names)}",
-            "contrasts": ", ".join(f"{contrast.name} = {contrast.text}" for contrast, _ in work.contrasts) or "none",
-            "analyses": ", ".join(analysis.name + " (finished)" * (analysis in done) for analysis in work.analyses),
-        }
-        print(work.stem, *(f"  {name:<11}{value}" for name, value in lines.items()), sep="\n")
-
-
-def _carry_out(job: Job, subject: str, works: Sequence[_Work]) -> None:
+def _carry_out(job: Job, subject: str, works: Sequence[Work]) -> None:
     across = job.request.settings["participant.combine"] == "sessions"
     stems = {stem for work in works if work.analyses for stem in (work.stem, work.stem.combined(across))}
     job.output.tidy(subject, tuple(f"{stem}_{rest}" for stem in stems for rest in ("desc-", "mask.")))
@@ -178,13 +80,14 @@ def _carry_out(job: Job, subject: str, works: Sequence[_Work]) -> None:
             with job.attempt(work.stem):
                 _analyse(job, work)
             advance()
+    _withdraw_failed(job, pending)
     for analysis in job.analyses:
         for stem in dict.fromkeys(work.stem.combined(across) for work in pending if analysis in work.analyses):
             with job.attempt(stem):
                 _combine(job, analysis, stem, [work for work in works if work.stem.combined(across) == stem])
 
 
-def _analyse(job: Job, work: _Work) -> None:
+def _analyse(job: Job, work: Work) -> None:
     todo = [analysis for analysis in work.analyses if job.overwrite or not work.finished(job, analysis)]
     if not todo or work.plan is None:
         log.info("%s is finished already.", work.stem)
@@ -205,12 +108,14 @@ def _analyse(job: Job, work: _Work) -> None:
                     result = analysis.finish(result, job.request)
             settings, notes = analysis.settings_used(job.request), work.notes + shared + notes
             made = Provenance(settings, recipe(analysis, job.request), inputs, work.run.files, notes)
-            write_result(job.output, work.stem, analysis.name, result, made)
+            outdated = [] if work.finished(job, analysis) else work.combinations(job, analysis)
+            superseded = [path for stem in outdated for path in result_files(job.output.root, stem, analysis.name)]
+            write_result(job.output, work.stem, analysis.name, result, made, superseded)
             seconds = time.perf_counter() - start
             log.info("%s: %s of %s voxels took %.1f s", work.stem, analysis.name, f"{len(result.voxels):,}", seconds)
 
 
-def _combine(job: Job, analysis: Analysis, stem: Stem, works: Sequence[_Work]) -> None:
+def _combine(job: Job, analysis: Analysis, stem: Stem, works: Sequence[Work]) -> None:
     """Combine the runs that the folder holds with these settings, whether or not this call selected them."""
     if model := job.request.model:
         edges = [
@@ -226,16 +131,12 @@ def _combine(job: Job, analysis: Analysis, stem: Stem, works: Sequence[_Work]) -
             remove_result(root, other.stem, analysis.name)
     if not wanted or stem in stored:
         return
-    failed = {failure.about.partition(" ")[0] for failure in job.failures}
     left_out = [
         work.stem
         for work in works
-        if work.stem not in stored and (str(work.stem) in failed or Stored.find(root, work.stem, analysis.name))
+        if work.stem not in stored and (job.failed(work.stem) or Stored.find(root, work.stem, analysis.name))
     ]
     inputs = digest([{str(name): result.record["Inputs"] for name, result in stored.items()}, list(map(str, left_out))])
-    earlier = Stored.find(root, stem, analysis.name)
-    if earlier and earlier.made_by(recipe(analysis, job.request), inputs) and not job.overwrite:
-        return
     with collect(str(stem)) as notes:
         if left_out:
             warn(f"The combined maps lack runs that failed or that have other settings or inputs: {listing(left_out)}.")
@@ -244,7 +145,9 @@ def _combine(job: Job, analysis: Analysis, stem: Stem, works: Sequence[_Work]) -
                 f"The combined maps include runs that were analysed earlier and not selected now: {listing(unasked)}. "
                 "To leave them out, delete their files or use a new output folder."
             )
-        names = sorted(stored, key=str)
+        earlier, names = Stored.find(root, stem, analysis.name), sorted(stored, key=str)
+        if earlier and earlier.made_by(recipe(analysis, job.request), inputs) and not job.overwrite:
+            return
         combined = analysis.combine([stored[name] for name in names], job.request)
     sources = [work.run.image for work in works if work.stem in stored]
     settings = analysis.settings_used(job.request)

@@ -176,3 +176,19 @@ def test_own_results_with_their_settings(app, out, tmp_path):
     app(study, *options, "--smoothing=4", "--participant-label", "b")
     app(study, *options, "--participant-label", "a", "c")
     assert "smoothing is 4.0 for sub-b" in app(study, level="group", code=65).err
+
+
+def test_options_that_the_results_were_not_made_with(app, out, tmp_path):
+    study = small_study(tmp_path / "bids", ["sub-a_task-t_run-1", "sub-a_task-t_run-2", "sub-b_task-t"])
+    (tmp_path / "f.json").write_text('{"bold": {"run": 1}}')
+    app(study, "--contrast=d=a - b")
+    for option in (
+        "--contrast=d=b - a",
+        "--smoothing=8",
+        "--set=design.hrf=glover",
+        f"--bids-filter-file={tmp_path / 'f.json'}",
+    ):
+        assert "as they are" in app(study, option, level="group", code=64).err
+    app(study, "--contrast=d=a - b", "--set=participant.combine=none")
+    app(study, "--mask", study.add_truth("mask", ACTIVE.astype(np.uint8), VOXELS), level="group")
+    np.testing.assert_array_equal(values(out, "*stat-n_"), 2 * ACTIVE)

@@ -71,3 +71,30 @@ def test_a_condition_that_only_another_participant_has_is_skipped(app, out, stud
     add_run(study, "sub-02_task-t", conditions="ac")
     assert "skipped" in app(study, "--participant-label", "01", "--contrast", "c=c", "--contrast", "a=a").err
     assert stems(out) and not list(out.rglob("*contrast-c*"))
+
+
+def test_a_shard_without_matching_runs_succeeds(app, study):
+    add_run(study, "sub-02_task-u")
+    assert "no run to analyse" in app(study, "--task=t", "--shard=1/2").err
+
+
+def test_a_job_stopped_before_combining_leaves_no_stale_combination(app, out, study, monkeypatch):
+    app(study)
+    edit_table(one(study.root, "*run-2_events.tsv"), lambda frame: frame.replace({"a": "b", "b": "a"}))
+    monkeypatch.setattr("bidsbayes.participant._combine", lambda *_: None)
+    app(study)
+    assert stems(out) == ["sub-01_task-t_run-1", "sub-01_task-t_run-2"]
+
+
+def test_a_failed_run_loses_its_results_only_if_its_inputs_changed(app, out, tmp_path):
+    study = small_study(tmp_path / "bids", NAMES[:1])
+    app(study)
+    app(study, "--nuisance", "absent", code=65)
+    assert len(stems(out)) == 2
+    edit_table(one(study.root, "*events.tsv"), lambda frame: frame.assign(onset=1000 * frame.onset))
+    assert "are removed" in app(study, code=65).err and not list(out.rglob("*.gz"))
+
+
+def test_a_contrast_that_no_one_run_can_answer_is_refused(app, study):
+    add_run(study, "sub-01_task-u", conditions="z")
+    assert "in one run" in app(study, "--contrast=x=a - z", code=64).err

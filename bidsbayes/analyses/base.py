@@ -17,7 +17,7 @@ from bidsbayes.arrays import IntArray
 from bidsbayes.errors import DataError, UsageError, listing
 from bidsbayes.inputs.atlas import names_file
 from bidsbayes.inputs.checksums import checksum
-from bidsbayes.notes import note
+from bidsbayes.notes import warn
 from bidsbayes.outputs.names import check_labels
 from bidsbayes.outputs.results import Result
 from bidsbayes.outputs.stored import Stored
@@ -86,5 +86,5 @@ def contrast_facts(runs: Sequence[Stored]) -> dict[str, dict[str, Any]]:
         raise DataError(f"The events of {listing(run.stem for run in runs)} disagree: {error}") from None
     for name, count in names.items():
         if count < len(runs):
-            note(f"The contrast '{name}' is combined over the {count} of {len(runs)} runs that have it.")
+            warn(f"The contrast '{name}' is combined over the {count} of {len(runs)} runs that have it.")
     return {fact["name"]: fact for run in runs for fact in run.facts["contrasts"]}

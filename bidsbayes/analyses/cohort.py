@@ -11,10 +11,11 @@ from bidsbayes.analyses.memory import Memory
 from bidsbayes.analyses.request import Request
 from bidsbayes.errors import DataError, UsageError, listing
 from bidsbayes.inputs.index import File
+from bidsbayes.inputs.selection import Selection
 from bidsbayes.inputs.text import read_json
 from bidsbayes.notes import note, warn
 from bidsbayes.outputs.folder import check_format
-from bidsbayes.outputs.names import COMBINED_OVER, Stem, sidecar_of
+from bidsbayes.outputs.names import COMBINED_OVER, Stem, label, sidecar_of
 
 _INDIVIDUAL_SPACES = {
     "t1w",
@@ -56,6 +57,12 @@ class Member:
                 found.append(content)
         return found
 
+    @property
+    def images(self) -> list[File]:
+        """The BOLD images that those came from."""
+        sources = (source for sidecar in self.sidecars for source in sidecar.get("Sources", ()))
+        return [file for file in map(File.named, map(Path, sources)) if file.suffix == "bold" and file.is_volume]
+
 
 @dataclass
 class Cohort:
@@ -79,6 +86,7 @@ class GroupData:
     files: Mapping[Path, File]  # all results that were found
     participants_file: Path
     memory: Memory
+    mask: Path | None
 
 
 @dataclass(frozen=True)
@@ -125,19 +133,19 @@ def _sessions(
     for file in files:
         by_session.setdefault(file.entities.get("ses"), []).append(file)
     if paired:
-        return {None: tuple(_best(by_session[label]) for label in paired)} if set(paired) <= set(by_session) else {}
+        return {None: tuple(_best(by_session[session]) for session in paired)} if set(paired) <= set(by_session) else {}
     if None in by_session:
         return {None: (_best(by_session[None]),)}
     if across:
         return {None: (tuple(file for own in by_session.values() for file in _best(own)),)}
-    return {label: (_best(own),) for label, own in by_session.items()}
+    return {session: (_best(own),) for session, own in by_session.items()}
 
 
 def gather(files: Sequence[File], everyone: Sequence[str], request: Request, pairs: bool) -> dict[Stem, list[Cohort]]:
     """Sort lead files into cohorts, by the stem of the group's files."""
-    paired = [label.removeprefix("ses-") for label in request.settings["group.paired"]] if pairs else []
+    paired = [session.removeprefix("ses-") for session in request.settings["group.paired"]] if pairs else []
     present = {file.entities.get("ses") for file in files}
-    if unknown := [label for label in paired if label not in present]:
+    if unknown := [session for session in paired if session not in present]:
         raise UsageError(
             f"group.paired names the session '{unknown[0]}', which no result has. Choose from: "
             f"{listing(sorted(filter(None, present)))}."
@@ -153,23 +161,24 @@ def gather(files: Sequence[File], everyone: Sequence[str], request: Request, pai
             subject: _sessions(own, paired, request.settings["participant.combine"] == "sessions")
             for subject, own in people.items()
         }
-        sessions = sorted({label for part in parts.values() for label in part} or {None}, key=str)
+        sessions = sorted({session for part in parts.values() for session in part} or {None}, key=str)
         if None in sessions and len(sessions) > 1:
             raise DataError(
                 f"The sessions are combined for sub-{listing(s for s in parts if None in parts[s])} but not "
                 "for the others. "
                 "Run the participant level again with one value of participant.combine."
             )
-        for label in sessions:
+        for session in sessions:
             cohort = Cohort(
-                name, [Member(subject, part[label]) for subject, part in sorted(parts.items()) if label in part]
+                name, [Member(subject, part[session]) for subject, part in sorted(parts.items()) if session in part]
             )
             lack = "lacks one of the two sessions" if paired else "lacks this session"
             cohort.left_out = {
-                s: lack if s in people else "has no such result" for s in everyone if label not in parts.get(s, ())
+                s: lack if s in people else "has no such result" for s in everyone if session not in parts.get(s, ())
             }
-            _drop_unfinished(cohort, paired)
-            stems.setdefault(Stem((("ses", label), *stem.pairs)) if label else stem, []).append(cohort)
+            if not paired and any(len(set(map(_combined, own))) > 1 for own in people.values()):
+                _drop_unfinished(cohort)
+            stems.setdefault(Stem((("ses", session), *stem.pairs)) if session else stem, []).append(cohort)
     return stems
 
 
@@ -189,17 +198,10 @@ def _check_one_space(owned: Mapping[tuple[Stem, str | None], Mapping[str, Sequen
                 )
 
 
-def _drop_unfinished(cohort: Cohort, paired: Sequence[str]) -> None:
+def _drop_unfinished(cohort: Cohort) -> None:
     """Runs without their combination, where others have one, are what a killed job leaves."""
-    whole = {member.subject: all(map(_combined, member.files)) for member in cohort.members}
-    if any(whole.values()) and not paired:
-        cohort.drop(
-            {
-                m.subject: "is unfinished: its runs are not combined"
-                for m in cohort.members
-                if not whole[m.subject] and m.sidecars
-            }
-        )
+    loose = [member for member in cohort.members if member.sidecars and not all(map(_combined, member.files))]
+    cohort.drop({member.subject: "is unfinished: its runs are not combined" for member in loose})
 
 
 def first_level_settings(cohorts: Sequence[Cohort], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -207,7 +209,14 @@ def first_level_settings(cohorts: Sequence[Cohort], defaults: Mapping[str, Any])
     shared: dict[str, Any] | None = None
     for cohort in cohorts:
         found = [(member, sidecar) for member in cohort.members for sidecar in member.sidecars]
-        settings = [{"contrast": sidecar.get("Expression")} | sidecar.get("Settings", {}) for _, sidecar in found]
+        settings = [
+            {
+                "contrast": sidecar.get("Expression"),
+                "preprocessing": sorted({file.entities.get("desc", "raw") for file in member.images}),
+            }
+            | sidecar.get("Settings", {})
+            for member, sidecar in found
+        ]
         agreed = {}
         for key in dict.fromkeys(key for each in settings for key in each):
             values = [each.get(key, defaults.get(key)) for each in settings]
@@ -229,7 +238,34 @@ def first_level_settings(cohorts: Sequence[Cohort], defaults: Mapping[str, Any])
         shared = agreed if shared is None else {key: value for key, value in shared.items() if agreed.get(key) == value}
     if not shared:
         note("The maps come from another tool, so ppm.effect is in their units.")
-    return {key: value for key, value in (shared or {}).items() if key != "contrast"}
+    return {key: value for key, value in (shared or {}).items() if key not in ("contrast", "preprocessing")}
+
+
+def check_as_asked(
+    cohorts: Sequence[Cohort], settings: Mapping[str, Any], request: Request, selection: Selection
+) -> None:
+    """Refuse first-level options that the results, with these `settings`, were not made with."""
+    remedy = "The group level takes the participants' results as they are: run that level so, or leave the option out."
+    asked = {key: request.settings[key] for key in request.given if not key.startswith((*_HARMLESS, "participant."))}
+    asked |= {"smoothing": request.smoothing} if request.smoothing else {}
+    for key, value in asked.items():
+        if settings.get(key, value) != value:
+            raise UsageError(f"The participants were analysed with {key} = {settings[key]}, not {value}. {remedy}")
+    if request.model and settings and "model" not in settings:
+        warn(f"The participants were analysed without {request.model.path.name}; only its Dataset nodes apply.")
+    texts = {label(contrast.name): contrast.text for contrast in request.contrasts}
+    for cohort in cohorts:
+        for member in cohort.members:
+            made = {sidecar["Expression"] for sidecar in member.sidecars if "Expression" in sidecar}
+            if cohort.name in texts and made - {texts[cohort.name]}:
+                raise UsageError(
+                    f"{member.files[0].path} holds the contrast {min(made)}, not {texts[cohort.name]}. {remedy}"
+                )
+            for image in member.images:
+                if not selection.accepts_result(image.entities):
+                    raise UsageError(
+                        f"{member.files[0].path} includes {image.path.name}, which the selection leaves out. {remedy}"
+                    )
 
 
 def enough(cohort: Cohort) -> None:

@@ -29,7 +29,7 @@ SETTINGS = (
         "hrf.draws",
         600,
         count(50, 100_000),
-        "The draws kept from each of four chains; a clear shape with an ESS under 400 gets five times as many.",
+        "The draws kept from each of four chains; a clear shape with an ESS under 400 gets up to five times as many.",
     ),
 )
 _RHAT, _ESS, _AGREEMENT = 1.05, 100, 0.95
@@ -57,13 +57,17 @@ def _sample(result: Result, runs: Sequence[Stored | Result], positions: Sequence
     def region(label: int) -> dict[str, Any]:
         voxels, statistics = pool.region(label)
         rng = np.random.default_rng([request.seed, label])
-        for draws in (settings["hrf.draws"], 5 * settings["hrf.draws"]):
+        draws = settings["hrf.draws"]
+        for _ in range(3):
             fit = fit_regional_hrf(
                 statistics, canonical, rng=rng, contrasts=rows, threshold=settings["ppm.effect"], draws=draws
             )
             converged = fit.rhat < _RHAT and fit.ess > _ESS
             if (converged and fit.ess > _WANTED_ESS) or fit.agreement < _AGREEMENT:
                 break
+            if draws >= (most := 5 * settings["hrf.draws"]):
+                break
+            draws = min(most, int(draws * max(1.5, 1.4 * _WANTED_ESS / fit.ess)))
         shapes = np.pad(fit.shapes.reshape(-1, len(canonical)), ((0, 0), (1, 1)))
         band = np.array([shapes.mean(axis=0), *np.percentile(shapes, [2.5, 97.5], axis=0)]) / shapes.mean(axis=0).max()
         reliable = converged and fit.agreement >= _AGREEMENT
@@ -82,7 +86,7 @@ def _sample(result: Result, runs: Sequence[Stored | Result], positions: Sequence
             "maps": (fit.mean, fit.sd, fit.above),
             "band": band,
             "baseline": np.pad(from_mean_course(statistics, band[0, 1:-1]), 1),
-            "trace": None if converged else fit.worst[:, :: 1 + draws // 400],
+            "trace": None if converged else fit.worst[:, :: 1 + fit.worst.shape[1] // 400],
             "agreement": fit.agreement,
         }
 

@@ -81,6 +81,8 @@ def plan_run(run: Run, request: Request) -> Plan:
         with _blaming(run.events_file or run.image):
             built = run_columns(run, request.model.run, sampling.times, settings)
             design = _assemble(built.columns, built.keep)
+        if np.abs(Basis.of(design.matrix[design.keep]).remove(np.ones(design.keep.sum()))).max() > 1e-3:
+            warn("X has no intercept, so the image's baseline passes for an effect and the maps are wrong. Add 1 to X.")
         others = [column.name for column in design.columns if column.family != "task"]
         return Plan(run, design, {name: built.conditions[name] for name in design.conditions}, others, sampling)
     conditions = conditions_of(run, request)

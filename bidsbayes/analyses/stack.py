@@ -12,6 +12,7 @@ from bidsbayes.analyses.cohort import GroupData, Member
 from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.errors import DataError
 from bidsbayes.inputs.images import read_header
+from bidsbayes.inputs.masks import read_mask
 from bidsbayes.notes import progress_bar
 from bidsbayes.outputs.atomic import writing
 from bidsbayes.parallel import Value, each, spans, thread_count
@@ -73,6 +74,8 @@ class Stack:
         with progress_bar("Reading", len(members)) as advance:
             self._offsets = each(store, members)
         least = max(2, int(np.ceil(data.request.settings["group.min_coverage"] * len(members) - 1e-9)))
+        if data.mask:
+            count *= read_mask(data.mask, grid).ravel(order="F")
         if not np.any(count >= least):
             raise DataError(
                 f"No voxel has data from {least} participants, as in {members[0].files[0].path}. Check their "

@@ -26,6 +26,8 @@ def _assemble(image: File, raw: Index, derived: Sequence[Index], mask: Path | No
     if "echo" not in image.entities:  # fMRIPrep combines the echoes, which share their timing
         sidecars = raw.inherited(acquired, "bold", ".json", ignoring=["echo"])
     events = raw.nearest(acquired, "events", ".tsv")
+    if events is None and "echo" not in image.entities:
+        events = next(reversed(raw.inherited(acquired, "events", ".tsv", ignoring=["echo"])), None)
     confounds = None
     for index in derived or [raw]:
         if image in index.files:

@@ -100,7 +100,7 @@ class Dataset:
             if twin is not file:
                 raise DataError(f"{twin.path} and {file.path} are the same run. Remove or rename one.")
         if derived:
-            _warn_of_unprocessed(raw, images, selection)
+            _warn_of_unprocessed([*raw.having("bold", NIFTI), *images], chosen, selection)
         chosen.sort(key=lambda file: [(key, value.zfill(12)) for key, value in file.entities.items()])
         others = [file for file in images if file not in chosen]
         selected, rest = ([run_of(file, raw, derived, mask) for file in files] for files in (chosen, others))
@@ -160,13 +160,16 @@ def _space_name(file: File) -> str:
     return ":".join([file.entities.get("space", _NO_SPACE), *modifiers])
 
 
-def _warn_of_unprocessed(raw: Index, images: Sequence[File], selection: Selection) -> None:
+def _warn_of_unprocessed(everything: Sequence[File], chosen: Sequence[File], selection: Selection) -> None:
     merged = SPATIAL | {"echo", "part"}
-    done = [file.identity(merged) for file in images]
-    absent = [
-        file.path.name
-        for file in raw.having("bold", NIFTI)
+    done = [file.identity(merged) for file in chosen]
+    absent = {
+        str(sorted(file.identity(merged).items())): file.path.name
+        for file in everything
         if file.identity(merged) not in done and selection.accepts(file.entities)
-    ]
+    }
     if absent:
-        warn(f"These runs have no preprocessed image and are left out: {listing(absent)}.")
+        warn(
+            "These runs have no preprocessed image in the space analysed, and are left out: "
+            f"{listing(absent.values())}."
+        )

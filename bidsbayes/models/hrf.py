@@ -261,8 +261,17 @@ def _draw_noise(
         for p in range(len(a)):
             for j in range(len(left)):
                 left[j] += g[m, p] * a[m, j] * a[p, j]
+    # Marsaglia and Tsang's gamma sampler, with its constants found once for all voxels.
+    d = dof / 2 - 1 / 3
+    c = 1 / np.sqrt(9 * d)
     for j in range(len(left)):
-        precision[j] = 2 * rng.standard_gamma(dof / 2) / max(left[j], 1e-6 * energy[j])
+        while True:
+            x, u = rng.standard_normal(), rng.random()
+            cube = (1 + c * x) ** 3
+            if cube > 0 and (u < 1 - 0.0331 * x**4 or np.log(u) < x * x / 2 + d * (1 - cube + np.log(cube))):
+                break
+        drawn = d * cube
+        precision[j] = 2 * drawn / max(left[j], 1e-6 * energy[j])
 
 
 @kernel

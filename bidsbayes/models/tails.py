@@ -41,10 +41,6 @@ def t_over_z(t: FloatArray, dof: FloatArray | float) -> FloatArray:
     return ratio
 
 
-def t_to_z(t: FloatArray, dof: FloatArray | float) -> FloatArray:
-    return t / t_over_z(t, dof)
-
-
 def f_to_z(f: FloatArray, rows: int, dof: FloatArray | float) -> FloatArray:
     """The z with the same upper tail as F on (`rows`, `dof`) degrees of freedom."""
     z = np.empty(np.shape(f))

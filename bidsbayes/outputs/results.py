@@ -98,8 +98,13 @@ def files_of(root: Path, stem: Stem, analysis: str) -> list[Path]:
     return [root / stem.record(analysis), root / stem.arrays(analysis), *(p for p in found if p.suffix != ".part")]
 
 
-def write_result(folder: OutputFolder, stem: Stem, analysis: str, result: Result, made: Provenance) -> None:
-    """Replace an analysis's files under a stem. If the disk is full, the earlier ones stay as they were."""
+def write_result(
+    folder: OutputFolder, stem: Stem, analysis: str, result: Result, made: Provenance, superseded: Sequence[Path] = ()
+) -> None:
+    """Replace an analysis's files under a stem. If the disk is full, the earlier ones stay as they were.
+
+    The `superseded` files, which were made from the earlier ones, go with them.
+    """
     folder.describe()
     root, uri = folder.root, cache(folder.uri)
     sources = list(map(uri, made.sources))
@@ -141,4 +146,6 @@ def write_result(folder: OutputFolder, stem: Stem, analysis: str, result: Result
         batch.add(root / stem.record(analysis), json_bytes(record))
         with writing(root / stem.folder):
             earlier = files_of(root, stem, analysis)
-        batch.publish(remove=[root / report_of(stem.get("sub")), *earlier])  # an old report must not outlive its maps
+        batch.publish(
+            remove=[root / report_of(stem.get("sub")), *superseded, *earlier]
+        )  # an old report must not outlive its maps

@@ -119,9 +119,13 @@ def stored_results(root: Path, subject: str | None) -> list[Stored]:
     return [stored for path in records if (stored := Stored.load(root, path))]
 
 
-def remove_result(root: Path, stem: Stem, analysis: str) -> None:
-    """Remove an analysis's files under a stem, and its mask unless another analysis has it too."""
+def result_files(root: Path, stem: Stem, analysis: str) -> list[Path]:
+    """An analysis's files under a stem, their report, and their mask unless another analysis shares it."""
     files = files_of(root, stem, analysis)
     if set((root / stem.home / "log").glob(stem.record("*").name)) <= set(files):
         files += [root / stem.mask, sidecar_of(root / stem.mask)]
-    Batch().publish(remove=[root / report_of(stem.get("sub")), *files])
+    return [root / report_of(stem.get("sub")), *files]
+
+
+def remove_result(root: Path, stem: Stem, analysis: str) -> None:
+    Batch().publish(remove=result_files(root, stem, analysis))

@@ -193,3 +193,11 @@ def test_headers_that_are_refused_before_memory_is_taken(app, single, shape, wor
     header.set_data_shape(shape)
     one(single.root, "*bold.nii.gz").write_bytes(gzip.compress(header.binaryblock + bytes(2000)))
     assert words in app(single, code=65).err
+
+
+def test_a_run_that_lacks_the_space_is_named_and_echoes_share_events(app, single):
+    add_run(single, "sub-01_task-t_run-2", space="T1w")
+    for echo in "12":
+        rename(single.root, "*run-1_events.tsv", "run-1", f"run-1_echo-{echo}", keep=echo == "1")
+    outcome = app(single, "--dry-run")
+    assert "left out: sub-01_task-t_run-2" in outcome.err and "_events.tsv" in outcome.out

@@ -5,7 +5,7 @@ from scipy import stats
 from bidsbayes.models.estimates import Estimate
 from bidsbayes.models.mixture import Mixture, mixture_weights
 from bidsbayes.models.priors import PRIORS, adaptive, ard
-from bidsbayes.models.tails import f_to_z, t_to_z
+from bidsbayes.models.tails import f_to_z, t_over_z
 
 
 def test_mixture_posterior_matches_numerical_integration():
@@ -56,9 +56,10 @@ def test_ard_is_the_closed_form_where_the_effect_is_clear():
 @pytest.mark.parametrize("dof", [3, 40, 3000])
 def test_tails_match_scipy_and_stay_finite(dof):
     t = np.linspace(-25, 25, 101)
-    np.testing.assert_allclose(t_to_z(t, dof), np.sign(t) * stats.norm.isf(stats.t.sf(abs(t), dof)), atol=1e-4)
+    np.testing.assert_allclose(t / t_over_z(t, dof), np.sign(t) * stats.norm.isf(stats.t.sf(abs(t), dof)), atol=1e-4)
     np.testing.assert_allclose(
         f_to_z(t**2 / 4 + 0.1, 3, dof), stats.norm.isf(stats.f.sf(t**2 / 4 + 0.1, 3, dof)), atol=1e-6
     )
-    far = t_to_z(np.geomspace(20, 1e6, 400), dof)
+    far = np.geomspace(20, 1e6, 400)
+    far /= t_over_z(far, dof)
     assert np.isfinite(far).all() and np.all(np.diff(far) > 0)
