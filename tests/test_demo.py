@@ -23,3 +23,5 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
     truth = values(tmp_path / "demo/bids", "effect-face") - values(tmp_path / "demo/bids", "effect-house")
     found = values(tmp_path / "demo/out", "sub-01_task-objects_space*glm_contrast-faceGtHouse_stat-ppm_") > 0.95
     assert np.mean(found[truth > 1]) > 0.7 and np.mean(truth[found] > 0.1) > 0.9
+    z = values(tmp_path / "demo/out", "sub-01_task-objects_space*glm_contrast-faceGtHouse_stat-z_")
+    assert 0.95 < z[(truth == 0) & (z != 0)].std() < 1.05

@@ -21,10 +21,10 @@ TR, VOLUMES, PERIOD = 2.0, 180, 30.0
 
 # Each region's centre and radius, its response, and its effects of faces and houses in percent.
 _REGIONS = {
-    "visual": ((14, -84, 6), 24, DoubleGamma(delay=5.3), 1.6, 1.6),
-    "fusiform": ((40, -50, -14), 19, SPM, 1.4, 0),
-    "parahippocampal": ((22, -22, -20), 19, SPM, 0, 1.4),
-    "medial frontal": ((0, 48, 14), 20, DoubleGamma(delay=7.2), -0.8, -0.8),
+    "visual": ((14, -84, 6), 24, DoubleGamma(delay=5.3), 2.0, 2.0),
+    "fusiform": ((40, -50, -14), 19, SPM, 1.9, 0),
+    "parahippocampal": ((22, -22, -20), 19, SPM, 0, 1.9),
+    "medial frontal": ((0, 48, 14), 20, DoubleGamma(delay=7.2), -1.0, -1.0),
     "parietal": ((36, -50, 44), 20, SPM, 0, 0),
 }
 _CONDITIONS = ("face", "house")
