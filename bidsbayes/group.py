@@ -117,16 +117,20 @@ def _run(job: Job) -> None:
             "check --analysis, --participant-label, --session-label, --task and --space."
         )
     if absent := [name for name in asked if name not in leads]:
-        note(f"These analyses have no group level, or no participant has them: {listing(absent)}.")
+        note(f"These analyses have no group level, or no participant has maps for it: {listing(absent)}.")
     if not job.dry_run:
         job.output.tidy(None, ("",))
     node, model = job.request.node, job.request.model
     own = (("node", label(node.name)),) if node and model and len(model.datasets) > 1 else ()
     for name, found in leads.items():
         with job.attempt(name):
-            for stem, cohorts in gather(found, everyone, job.request, GROUP_ANALYSES[name].pairs).items():
+            stems = gather(found, everyone, job.request, GROUP_ANALYSES[name].pairs)
+            usable = [stem for stem in stems if any(len(cohort.members) > 1 for cohort in stems[stem])] or list(stems)
+            if lone := [stem for stem in stems if stem not in usable]:
+                warn(f"{name} skips these, because fewer than two participants have them: {listing(lone)}.")
+            for stem in usable:
                 with job.attempt(f"{stem} ({name})"):
-                    _analyse(job, name, Stem(stem.pairs + own), cohorts, files)
+                    _analyse(job, name, Stem(stem.pairs + own), stems[stem], files)
 
 
 def _settings(request: Request, first_level: dict[str, Any]) -> tuple[Request, dict[str, Any]]:

@@ -192,3 +192,11 @@ def test_options_that_the_results_were_not_made_with(app, out, tmp_path):
     app(study, "--contrast=d=a - b", "--set=participant.combine=none")
     app(study, "--mask", study.add_truth("mask", ACTIVE.astype(np.uint8), VOXELS), level="group")
     np.testing.assert_array_equal(values(out, "*stat-n_"), 2 * ACTIVE)
+
+
+def test_a_task_of_one_participant_is_skipped_unless_it_is_all_there_is(app, out, tmp_path):
+    study = small_study(tmp_path / "bids", ["sub-a_task-t", "sub-a_task-pilot", "sub-b_task-t"])
+    app(study)
+    assert "fewer than two participants have them: task-pilot" in app(study, level="group").err
+    assert {path.name.split("_")[0] for path in (out / "group").glob("*.gz")} == {"task-t"}
+    assert "at least two participants" in app(study, "--task=pilot", level="group", code=65).err
