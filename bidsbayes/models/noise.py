@@ -78,7 +78,7 @@ class _Sample:
 
     def residual_variance(self, correct_leverage: bool) -> FloatArray:
         """Each volume's mean squared least-squares residual, after scaling every voxel to unit variance."""
-        squares, expected = 0.0, 0.0
+        squares, expected = np.zeros((2, len(self.data[0])))
         for block, part in zip(self.blocks, self.data, strict=True):
             basis = self.bases[block.group]
             residuals = basis.split(part)[1].astype(np.float64) ** 2
