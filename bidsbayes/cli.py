@@ -32,7 +32,6 @@ def _atlas(text: str | None) -> Path | str | None:
 
 
 def _model(arguments: argparse.Namespace, settings: dict[str, Any]) -> "StatsModel | None":
-    from bidsbayes.inputs.selection import entity_filter
     from bidsbayes.inputs.statsmodel import read_stats_model
 
     if arguments.model is None:
@@ -46,8 +45,7 @@ def _model(arguments: argparse.Namespace, settings: dict[str, Any]) -> "StatsMod
     if clashing := options + [key for key in keys if key in settings]:
         raise UsageError(f"{arguments.model} takes the place of {listing(clashing)}. Give one or the other.")
     model = read_stats_model(arguments.model)
-    for edge in model.combining:
-        entity_filter({key: value for key, value in edge.items() if key != "contrast"}, model.path)
+    model.run_filters()  # refuses a wrong one now, and not after the runs are analysed
     return model
 
 

@@ -11,7 +11,7 @@ from bidsbayes.analyses.registry import DEFAULTS, GROUP_ANALYSES
 from bidsbayes.analyses.request import Request
 from bidsbayes.errors import MissingInputError, NothingSelectedError, UsageError, listing, suggest
 from bidsbayes.inputs.checksums import checksum
-from bidsbayes.inputs.firstlevel import find_results
+from bidsbayes.inputs.firstlevel import find_results, variance_of
 from bidsbayes.inputs.index import File, participants_in
 from bidsbayes.inputs.participants import read_covariates
 from bidsbayes.inputs.selection import entity_filter, is_entity
@@ -125,7 +125,7 @@ def _run(job: Job) -> None:
     for name, found in leads.items():
         with job.attempt(name):
             stems = gather(found, everyone, job.request, GROUP_ANALYSES[name].pairs)
-            usable = [stem for stem in stems if any(len(cohort.members) > 1 for cohort in stems[stem])] or list(stems)
+            usable = [stem for stem in stems if any(cohort.is_group for cohort in stems[stem])] or list(stems)
             if lone := [stem for stem in stems if stem not in usable]:
                 warn(f"{name} skips these, because fewer than two participants have them: {listing(lone)}.")
             for stem in usable:
@@ -159,10 +159,10 @@ def _analyse(job: Job, name: str, stem: Stem, cohorts: Sequence[Cohort], files: 
     if job.dry_run:
         for cohort in cohorts:
             print(f"{stem} {name} {cohort.name or ''}: {len(cohort.members)} participants")
-            print(*(f"  {file.path}" for member in cohort.members for file in member.files), sep="\n")
+            print(*(f"  {file.path}" for file in cohort.files), sep="\n")
         return
     start, table = time.perf_counter(), job.dataset.root / "participants.tsv"
-    used = [file for cohort in cohorts for member in cohort.members for file in member.files]
+    used = [file for cohort in cohorts for file in cohort.files]
     with collect(f"group {stem}") as notes:
         first_level = first_level_settings(cohorts, DEFAULTS)
         check_as_asked(cohorts, first_level, job.request, job.selection)
@@ -175,11 +175,7 @@ def _analyse(job: Job, name: str, stem: Stem, cohorts: Sequence[Cohort], files: 
                 f"{listing(strangers)}."
             )
         # A participant's files are rewritten whenever they change, so their times are enough.
-        paths = [
-            path
-            for file in used
-            for path in {file.path, file.path.with_name(file.path.name.replace("-effect_", "-variance_"))}
-        ]
+        paths = [path for file in used for path in {file.path, variance_of(file)}]
         state = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.exists())
         covariates = checksum(table) if (request.formula.variables or request.node) and table.exists() else None
         recipe, inputs = digest(settings), digest([state, covariates, [cohort.left_out for cohort in cohorts]])

@@ -14,7 +14,7 @@ from bidsbayes.errors import (
     NothingSelectedError,
     listing,
 )
-from bidsbayes.inputs.selection import entity_filter, matches
+from bidsbayes.inputs.selection import matches
 from bidsbayes.job import Job
 from bidsbayes.notes import collect, log, note, progress_bar, warn
 from bidsbayes.outputs.names import Stem
@@ -118,9 +118,7 @@ def _analyse(job: Job, work: Work) -> None:
 def _combine(job: Job, analysis: Analysis, stem: Stem, works: Sequence[Work]) -> None:
     """Combine the runs that the folder holds with these settings, whether or not this call selected them."""
     if model := job.request.model:
-        edges = [
-            entity_filter({k: v for k, v in edge.items() if k != "contrast"}, model.path) for edge in model.combining
-        ]
+        edges = model.run_filters()
         works = [work for work in works if all(matches(work.run.entities, edge) for edge in edges)]
     root, wanted = job.output.root, job.request.settings["participant.combine"] != "none"
     stored = {work.stem: result for work in works if (result := work.finished(job, analysis))}

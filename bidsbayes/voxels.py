@@ -1,5 +1,6 @@
 """Where voxels are: an image's grid, and the voxels of a mask on it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -55,6 +56,11 @@ class Voxels:
 
     grid: Grid
     mask: BoolArray
+
+    @classmethod
+    def union(cls, parts: Sequence["Voxels"]) -> "Voxels":
+        """The voxels that any of the parts has. They share a grid."""
+        return cls(parts[0].grid, np.any([part.mask for part in parts], axis=0))
 
     @cached_property
     def flat(self) -> IntArray:

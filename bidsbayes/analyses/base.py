@@ -31,9 +31,7 @@ class Analysis:
     analyse: Callable[[RunData], Result]
     combine: Callable[[Sequence[Stored], Request], Result] | None = None  # a participant's runs
     settings: Sequence[Setting] = ()
-    uses: Sequence[
-        str
-    ] = ()  # the other sections of the settings that it depends on, beside the design's and the noise's
+    uses: Sequence[str] = ()  # further sections of the settings that it depends on, beside design and noise
     needs_events: bool = True
     needs_periods: bool = False
     uses_contrasts: bool = True
@@ -72,7 +70,7 @@ def united(runs: Sequence[Stored]) -> tuple[Result, list[IntArray]]:
                 f"{run.stem} and {runs[0].stem} are on different grids, so they cannot be combined. "
                 "Use images in one space, or --set participant.combine=none."
             )
-    voxels = Voxels(runs[0].voxels.grid, np.any([run.voxels.mask for run in runs], axis=0))
+    voxels = Voxels.union([run.voxels for run in runs])
     background = np.max([run.array("background") for run in runs], axis=0)
     return Result(voxels, background), [np.searchsorted(voxels.flat, run.voxels.flat) for run in runs]
 

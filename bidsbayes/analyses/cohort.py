@@ -57,7 +57,7 @@ class Member:
                 found.append(content)
         return found
 
-    @property
+    @cached_property
     def images(self) -> list[File]:
         """The BOLD images that those came from."""
         sources = (source for sidecar in self.sidecars for source in sidecar.get("Sources", ()))
@@ -71,6 +71,23 @@ class Cohort:
     name: str | None
     members: list[Member]
     left_out: dict[str, str] = field(default_factory=dict)  # why, by participant
+
+    @property
+    def subjects(self) -> list[str]:
+        return [member.subject for member in self.members]
+
+    @property
+    def files(self) -> list[File]:
+        return [file for member in self.members for file in member.files]
+
+    @property
+    def is_group(self) -> bool:
+        return len(self.members) > 1
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What the report tells of it."""
+        return {"subjects": self.subjects, "left_out": self.left_out}
 
     def drop(self, reasons: Mapping[str, str]) -> None:
         self.members = [member for member in self.members if member.subject not in reasons]
@@ -270,7 +287,7 @@ def check_as_asked(
 
 def enough(cohort: Cohort) -> None:
     """Refuse a group of fewer than two."""
-    if len(cohort.members) < 2:
+    if not cohort.is_group:
         where = (
             f"only sub-{cohort.members[0].subject} ({cohort.members[0].files[0].path})" if cohort.members else "nobody"
         )

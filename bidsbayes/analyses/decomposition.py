@@ -75,7 +75,8 @@ def cleaned(data: RunData, spare: BoolArray | None = None) -> FloatArray:
             m.astype(np.float32) for m in (design[:, removed] @ basis.inverse[removed], basis.vectors.T * weights)
         )
         for block in blocks:
-            centred = block.of(data.bold.values) - block.of(data.bold.values).mean(axis=0)
+            values = block.of(data.bold.values)
+            centred = values - values.mean(axis=0)
             out[:, block.voxels] = centred - outward @ (inward @ centred)
 
     each(clean, batches_of(groups))

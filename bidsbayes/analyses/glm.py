@@ -45,12 +45,8 @@ _SHOWN = 4  # contrasts whose k-means classes go into the report
 def _noise(data: RunData) -> NoiseModel:
     """The run's noise. In the published model each volume's precision is learned together with the ARD prior."""
     settings, values = data.request.settings, data.bold.values
-    published = (settings["glm.prior"], settings["noise.autocorrelation"], settings["noise.volumes"]) == (
-        "ard",
-        False,
-        "vb",
-    )
-    if not published or values.shape[1] < noise_models.MIN_VOXELS:
+    chosen = (settings["glm.prior"], settings["noise.autocorrelation"], settings["noise.volumes"])
+    if chosen != ("ard", False, "vb") or values.shape[1] < noise_models.MIN_VOXELS:
         return data.noise
     blocks = sample_blocks(
         as_groups(values, data.design.fitted, data.groups)[1], noise_models.SAMPLE, data.request.seed
@@ -106,6 +102,8 @@ def _cardiac_weights(data: RunData) -> list[FloatArray]:
     """The cardiac columns together, then the first harmonic's cosine and sine."""
     design = data.design
     rows = np.eye(len(design.columns))[design.in_family("cardiac")]
+    if not len(rows):
+        return []
     try:
         check_estimable("cardiac", rows, design.matrix[design.keep], design.names)
     except DataError:

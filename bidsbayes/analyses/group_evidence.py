@@ -21,10 +21,10 @@ def analyse(data: GroupData) -> Result:
     (cohort,) = data.cohorts
     enough(cohort)
     tell_left_out(cohort)
-    paths = [file.path for member in cohort.members for file in member.files]
+    paths = [file.path for file in cohort.files]
     with Stack(data, cohort.members, common_grid(paths), 1, _read) as stack:
         total, share = np.hstack(stack.each_slab(lambda v: [np.nansum(v[0], axis=0, dtype=float), model_share(v[0])]))
-    facts = {"cohorts": [{"subjects": [member.subject for member in cohort.members], "left_out": cohort.left_out}]}
+    facts = {"cohorts": [cohort.facts]}
     files = {Key("logbf"): total, Key("share"): share}
     return Result(stack.voxels, stack.voxels.mask * 1.0, dict(files), sources=dict.fromkeys(files, paths), facts=facts)
 

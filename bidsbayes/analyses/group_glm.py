@@ -1,7 +1,6 @@
 """``glm`` at the group level: the hierarchical model on the participants' unshrunk effects."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from bidsbayes.analyses.stack import Stack, common_grid
 from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.design.formula import GroupDesign, group_design
 from bidsbayes.errors import DataError, listing
+from bidsbayes.inputs.firstlevel import variance_of
 from bidsbayes.inputs.images import read_volume
 from bidsbayes.inputs.index import File
 from bidsbayes.inputs.participants import read_covariates
@@ -26,13 +26,9 @@ from bidsbayes.voxels import Grid, Voxels
 _PEAKS = 3
 
 
-def _variance_of(file: File) -> Path:
-    return file.path.with_name(file.path.name.replace("_stat-effect_", "_stat-variance_"))
-
-
 def _has_variances(cohort: Cohort, data: GroupData) -> bool:
-    absent = [_variance_of(file) for m in cohort.members for file in m.files if _variance_of(file) not in data.files]
-    if absent and len(absent) < sum(len(member.files) for member in cohort.members):
+    absent = [variance_of(file) for file in cohort.files if variance_of(file) not in data.files]
+    if absent and len(absent) < len(cohort.files):
         raise DataError(
             f"{absent[0]} is missing, while others have a variance map. Analyse that participant again, or "
             "leave it out with --participant-label."
@@ -45,10 +41,10 @@ def _read(member: Member, with_variances: bool) -> tuple[IntArray, FloatArray]:
 
     def one(file: File) -> tuple[FloatArray, FloatArray]:
         effect = read_volume(file.path)[1].ravel(order="F")
+        if with_variances:
+            return effect, read_volume(variance_of(file))[1].ravel(order="F")
         # Without a variance map, an effect of exactly 0 is what marks a voxel outside the mask.
-        return effect, read_volume(_variance_of(file))[1].ravel(order="F") if with_variances else (
-            effect != 0
-        ) * np.float32(1)
+        return effect, (effect != 0) * np.float32(1)
 
     def session(files: Sequence[File]) -> tuple[FloatArray, FloatArray]:
         if len(files) == 1:
@@ -74,12 +70,11 @@ def _design(cohort: Cohort, data: GroupData) -> tuple[GroupDesign, dict[str, tup
     enough(cohort)
     node, table = data.request.node, data.participants_file
     if names := dataset_variables(node, table) if node else formula.variables:
-        subjects = [member.subject for member in cohort.members]
-        covariates, dropped = read_covariates(table, names, formula.categorical, subjects)
+        covariates, dropped = read_covariates(table, names, formula.categorical, cohort.subjects)
         cohort.drop(dropped)
         enough(cohort)
     try:
-        subjects = [member.subject for member in cohort.members]
+        subjects = cohort.subjects
         design = dataset_design(node, table, subjects) if node else group_design(formula, covariates, len(subjects))
     except DataError as error:
         raise DataError(f"{data.participants_file}: {error}") from None
@@ -137,28 +132,22 @@ def _analyse_contrast(
         _forests(result, result.facts["contrasts"], stack)
     voxels, weight, misfit = np.sum([fit.sums for fit in fits], axis=0)
     misfit = np.sqrt(misfit / np.maximum(voxels, 1))
-    subjects = [member.subject for member in members]
-    outliers = [subject for subject, value in zip(subjects, misfit, strict=True) if value > 2 * np.median(misfit)]
+    outliers = [
+        subject for subject, value in zip(cohort.subjects, misfit, strict=True) if value > 2 * np.median(misfit)
+    ]
     if outliers:
         remedy = "" if student else " Check them, or use --set group.errors=student."
         warn(f"In {name}, these participants lie far from the rest: {listing(f'sub-{s}' for s in outliers)}.{remedy}")
-    cohort_facts = {
-        "name": name,
-        "subjects": subjects,
-        "left_out": cohort.left_out,
-        "variances": known,
-        "outliers": outliers,
-    }
+    cohort_facts = {"name": name, **cohort.facts, "variances": known, "outliers": outliers}
     cohort_facts |= {"columns": design.names, "design": design.matrix, "coverage": voxels / fitted.sum()}
     result.facts["cohorts"] = [cohort_facts | {"weight": weight / np.maximum(voxels, 1), "misfit": misfit}]
-    for key in result.files:
-        result.sources[key] = [file.path for member in members for file in member.files]
+    result.sources = dict.fromkeys(result.files, tuple(file.path for file in cohort.files))
     return result
 
 
 def _merge(parts: Sequence[Result]) -> Result:
     """One result on the voxels that any contrast has."""
-    voxels = Voxels(parts[0].voxels.grid, np.any([part.voxels.mask for part in parts], axis=0))
+    voxels = Voxels.union([part.voxels for part in parts])
     merged = Result(voxels, voxels.mask * 1.0, facts={"contrasts": [], "cohorts": []})
     for part in parts:
         for key, content in part.files.items():
@@ -172,12 +161,12 @@ def _merge(parts: Sequence[Result]) -> Result:
 
 
 def analyse(data: GroupData) -> Result:
-    cohorts = [cohort for cohort in data.cohorts if len(cohort.members) > 1] or data.cohorts
+    cohorts = [cohort for cohort in data.cohorts if cohort.is_group] or data.cohorts
     if lone := [cohort.name for cohort in data.cohorts if cohort not in cohorts]:
         warn(f"These contrasts are skipped, because fewer than two participants have them: {listing(lone)}.")
     designs = [_design(cohort, data) for cohort in cohorts]
-    effects = [file for cohort in cohorts for member in cohort.members for file in member.files]
-    grid = common_grid([path for file in effects for path in (file.path, _variance_of(file)) if path in data.files])
+    effects = [file for cohort in cohorts for file in cohort.files]
+    grid = common_grid([path for file in effects for path in (file.path, variance_of(file)) if path in data.files])
     for cohort in cohorts:
         tell_left_out(cohort)
     return _merge(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from bidsbayes.analyses.cohort import GroupAnalysis, GroupData, Member, enough, tell_left_out
+from bidsbayes.analyses.hrf import response_table
 from bidsbayes.arrays import FloatArray
 from bidsbayes.errors import DataError
 from bidsbayes.inputs.images import read_volume
@@ -79,25 +80,19 @@ def analyse(data: GroupData) -> Result:
                 (label, names[label], len(shapes), *_interval(peaks).round(3), round(widths.mean(), 3), trusted)
             )
             bands.append(_interval(shapes))
-    paths = [file.path for member in cohort.members for file in member.files]
+    paths = [file.path for file in cohort.files]
     if not rows:
         raise DataError(
             f"No region of {paths[0]} is shared by two participants. Run the participant level with one --atlas."
         )
     table = dict(zip(_COLUMNS, zip(*rows, strict=True), strict=True))
     grid, labels = read_volume(_beside(paths[0], "dseg.nii.gz"))
-    result = Result(
-        Voxels(grid, labels > 0), (labels > 0) * 1.0, arrays={"dseg": Voxels(grid, labels > 0).gather(labels)}
-    )
-    columns = dict(zip(("mean", "lower", "upper"), np.hstack(bands), strict=True))
-    result.files[Key(suffix="response")] = {
-        "region": np.repeat(table["region"], len(times)),
-        "time": np.tile(times, len(rows)),
-        **columns,
-    }
+    voxels = Voxels(grid, labels > 0)
+    result = Result(voxels, voxels.mask * 1.0, arrays={"dseg": voxels.gather(labels)})
+    result.files[Key(suffix="response")] = response_table(table["region"], times, bands)
     result.files[Key(suffix="regions")] = table
     result.sources = dict.fromkeys(result.files, paths)
-    result.facts["cohorts"] = [{"subjects": [member.subject for member in cohort.members], "left_out": cohort.left_out}]
+    result.facts["cohorts"] = [cohort.facts]
     return result
 
 

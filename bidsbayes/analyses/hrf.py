@@ -10,7 +10,7 @@ from bidsbayes.analyses.hrf_runs import Pool, canonical_shape, run_statistics, s
 from bidsbayes.analyses.plan import Plan
 from bidsbayes.analyses.regions import atlas_of
 from bidsbayes.analyses.request import Request
-from bidsbayes.arrays import IntArray
+from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.errors import listing
 from bidsbayes.models.hrf import fit_regional_hrf
@@ -39,11 +39,17 @@ _TRACES = 6
 
 
 def _contrasts(request: Request, conditions: Sequence[str]) -> list[Contrast]:
-    asked = request.contrasts or [Contrast(name, ({name: 1.0},)) for name in conditions]
+    asked = request.contrasts or [Contrast.of(name) for name in conditions]
     usable = [contrast for contrast in asked if len(contrast.rows) == 1 and set(contrast.terms) <= set(conditions)]
     if others := [contrast.name for contrast in asked if contrast not in usable]:
         note(f"hrf maps single contrasts of conditions, and so skips {listing(others)}.")
     return usable
+
+
+def response_table(regions: Sequence[int], times: FloatArray, bands: Sequence[FloatArray]) -> dict[str, Any]:
+    """One row for each region and time, from each region's (3, times) mean and its interval's ends."""
+    columns = dict(zip(("mean", "lower", "upper"), np.hstack(bands), strict=True))
+    return {"region": np.repeat(regions, len(times)), "time": np.tile(times, len(regions)), **columns}
 
 
 def _sample(result: Result, runs: Sequence[Stored | Result], positions: Sequence[IntArray], request: Request) -> Result:
@@ -95,12 +101,8 @@ def _sample(result: Result, runs: Sequence[Stored | Result], positions: Sequence
     for entry in found:
         maps[..., entry["voxels"]], labels[entry["voxels"]] = entry["maps"], entry["row"][0]
     table = dict(zip(_REGION_COLUMNS, zip(*(entry["row"] for entry in found), strict=True), strict=True))
-    bands = dict(zip(("mean", "lower", "upper"), np.hstack([entry["band"] for entry in found]), strict=True))
-    tables: dict[str, Any] = {
-        "regions": table,
-        "response": {"region": np.repeat(table["region"], len(times)), "time": np.tile(times, len(found)), **bands},
-    }
-    files: dict[str, Any] = tables | {"dseg": labels}
+    response = response_table(table["region"], times, [entry["band"] for entry in found])
+    files: dict[str, Any] = {"regions": table, "response": response, "dseg": labels}
     for suffix, content in files.items():
         result.files[Key(suffix=suffix)], result.metadata[Key(suffix=suffix)] = (
             content,

@@ -8,6 +8,7 @@ import time
 import weakref
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -37,6 +38,12 @@ class Memory:
     def spare_mb(self) -> float:
         return np.inf if self.limit_mb is None else max(self.limit_mb - PROCESS_MB, _LEAST_MB)
 
+    def scratch_file(self) -> IO[bytes]:
+        """An open file that vanishes when it is closed."""
+        with writing(self.scratch):
+            self.scratch.mkdir(parents=True, exist_ok=True)
+            return tempfile.TemporaryFile(dir=self.scratch, suffix=".part")
+
     def allocate(self, shape: tuple[int, int], copies: float, image: Path) -> FloatArray:
         """A float32 array for a run's data, of which the analyses will make that many copies in memory."""
         size = 4 * shape[0] * shape[1]
@@ -49,14 +56,12 @@ class Memory:
                 "smaller --mask."
             )
         log.info("The data do not fit --mem-mb, and are kept in a scratch file in %s.", self.scratch)
-        with writing(self.scratch):
-            self.scratch.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryFile(dir=self.scratch, suffix=".part") as file:
-                # Space is claimed now, because a full disk would kill the process when a page is first written.
-                for start in range(0, size, 2**22):
-                    file.write(bytes(min(2**22, size - start)))
-                file.flush()
-                mapping = mmap.mmap(file.fileno(), size)
+        with writing(self.scratch), self.scratch_file() as file:
+            # Space is claimed now, because a full disk would kill the process when a page is first written.
+            for start in range(0, size, 2**22):
+                file.write(bytes(min(2**22, size - start)))
+            file.flush()
+            mapping = mmap.mmap(file.fileno(), size)
         if os.name == "posix":
             threading.Thread(target=_release_pages, args=[weakref.ref(mapping)], daemon=True).start()
         return np.frombuffer(mapping, np.float32).reshape(shape)

@@ -178,9 +178,7 @@ def dataset_design(node: Node, table: Path, subjects: Sequence[str]) -> GroupDes
     variables, columns = Variables(), dict[str, FloatArray]()
     if names := dataset_variables(node, table):
         for name, values in read_covariates(table, names, (), subjects)[0].items():
-            variables.add_covariate(
-                name, values.astype(int) if values.dtype.kind == "f" and np.all(values % 1 == 0) else values
-            )
+            variables.add_covariate(name, values)
     for step in node.instructions:
         variables.apply(step, _inputs(step, variables))
     for pattern in node.x:

@@ -60,10 +60,6 @@ def validate(request: Request) -> None:
             )
 
 
-def _weights(plan: Plan, name: str) -> FloatArray:
-    return Contrast(name, ({name: 1.0},)).weights(plan.design)
-
-
 def check(plan: Plan, request: Request) -> None:
     design, timing = plan.design, plan.run.timing
     for name, period in periodic_conditions(plan, request).items():
@@ -74,7 +70,7 @@ def check(plan: Plan, request: Request) -> None:
                     f"'{name}' lasts for fewer than two cycles of {period:g} s. Check design.periods and the "
                     "events' durations."
                 )
-            check_estimable(name, _weights(plan, name), design.matrix[design.keep], design.names)
+            check_estimable(name, Contrast.of(name).weights(design), design.matrix[design.keep], design.names)
         except DataError as error:
             raise DataError(f"{plan.run.events_file}: {error}") from None
 
@@ -102,10 +98,7 @@ def _add_maps(result: Result, sums: Mapping[str, FloatArray], request: Request) 
 
 def analyse(data: RunData) -> Result:
     result, sums = data.new_result(), {}
-    rows = {
-        name: Contrast(name, ({name: 1.0},)).weights(data.design)
-        for name in periodic_conditions(data.plan, data.request)
-    }
+    rows = {name: Contrast.of(name).weights(data.design) for name in periodic_conditions(data.plan, data.request)}
     asked = [part for weights in rows.values() for part in (weights, *weights)]
     fit = fit_glm(data.bold.values, data.design.fitted, asked, data.noise, groups=data.groups)
     estimates: list[Any] = fit.estimates

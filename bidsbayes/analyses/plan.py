@@ -118,7 +118,7 @@ def _assemble(columns: list[Column], keep: np.ndarray) -> Design:
 def contrasts_of(plan: Plan, request: Request) -> list[tuple[Contrast, FloatArray]]:
     """The contrasts that the run can answer, with their (rows, columns) weights."""
     design, source = plan.design, plan.run.events_file or plan.run.image
-    contrasts = request.contrasts or [Contrast(name, ({name: 1.0},)) for name in design.conditions]
+    contrasts = request.contrasts or [Contrast.of(name) for name in design.conditions]
     if request.model:
         contrasts = contrasts_in(
             request.model.run, [*design.conditions, *(c.name for c in design.columns if not c.condition)], "constant"

@@ -1,6 +1,5 @@
 """The regions of ``--analysis hrf``: from ``--atlas``, a standard atlas, or the mask itself."""
 
-import os
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 from bidsbayes.analyses.request import Request
 from bidsbayes.arrays import IntArray
 from bidsbayes.errors import BidsBayesError, DataError, UsageError
-from bidsbayes.inputs.atlas import DEFAULT_ATLAS, Atlas, fetch_atlas, read_atlas
+from bidsbayes.inputs.atlas import DEFAULT_ATLAS, Atlas, fetch_atlas, read_atlas, templateflow_home
 from bidsbayes.inputs.run import Run
 from bidsbayes.models.parcels import lattice_parcels
 from bidsbayes.notes import note
@@ -25,14 +24,14 @@ def atlas_of(run: Run, request: Request) -> Atlas | None:
         raise UsageError(
             f"--atlas {request.atlas} is no file, and {run.image} is in no template's space. Give a label image."
         )
-    return read_atlas(fetch_atlas(request.atlas, run.entities["space"]))
+    return read_atlas(fetch_atlas(request.atlas, run.entities["space"], templateflow_home()))
 
 
 @lru_cache(4)
-def _standard(space: str | None, _: str | None) -> Path | None:
+def _standard(space: str | None, home: Path) -> Path | None:
     """Remembers a failure too, for each TemplateFlow folder, so that a computer without a network waits once."""
     try:
-        return fetch_atlas(DEFAULT_ATLAS, space) if space in _SPACES_WITH_DEFAULT else None
+        return fetch_atlas(DEFAULT_ATLAS, space, home) if space in _SPACES_WITH_DEFAULT else None
     except BidsBayesError:
         return None
 
@@ -41,7 +40,7 @@ def regions_of(run: Run, request: Request, voxels: Voxels) -> tuple[IntArray, di
     """Each voxel's label, the labels' names, and where they came from."""
     if atlas := atlas_of(run, request):
         return atlas.on(voxels), atlas.names, atlas.path.name
-    if path := _standard(run.entities.get("space"), os.environ.get("TEMPLATEFLOW_HOME")):
+    if path := _standard(run.entities.get("space"), templateflow_home()):
         with suppress(DataError):
             atlas = read_atlas(path)
             labels = atlas.on(voxels)
@@ -57,4 +56,4 @@ def regions_of(run: Run, request: Request, voxels: Voxels) -> tuple[IntArray, di
 def fetch_standard_atlases() -> None:
     """Fetch what is used without ``--atlas``, as when an image is built."""
     for space in _SPACES_WITH_DEFAULT:
-        fetch_atlas(DEFAULT_ATLAS, space)
+        fetch_atlas(DEFAULT_ATLAS, space, templateflow_home())

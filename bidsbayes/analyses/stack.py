@@ -1,7 +1,6 @@
 """All participants' maps, kept on the disk and read back in slabs of voxels, so that memory does not grow with them."""
 
 import os
-import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -50,9 +49,7 @@ class Stack:
         self._layers, self._slabs_mb = layers, min(96, data.memory.spare_mb / 3)
         self._record = np.dtype([("voxel", np.int32), ("values", np.float32, (layers,))])
         count, lock, edges = np.zeros(grid.size, np.int32), threading.Lock(), np.arange(0, grid.size + _PAGE, _PAGE)
-        with writing(data.memory.scratch):
-            data.memory.scratch.mkdir(parents=True, exist_ok=True)
-            self._file = tempfile.TemporaryFile(dir=data.memory.scratch, suffix=".part")  # noqa: SIM115  (closed by __exit__)
+        self._file = data.memory.scratch_file()
 
         def store(member: Member) -> IntArray:
             voxels, values = read(member)

@@ -1,6 +1,6 @@
 """Contrasts: as the user names them, and as weights on one design's columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,11 @@ class Contrast:
 
     name: str
     rows: tuple[Mapping[str, float], ...]
+
+    @classmethod
+    def of(cls, condition: str) -> "Contrast":
+        """A condition against baseline."""
+        return cls(condition, ({condition: 1.0},))
 
     @classmethod
     def parse(cls, text: str) -> "Contrast":
@@ -54,12 +59,19 @@ class Contrast:
                 raise DataError(
                     f"The contrast '{self.name}' adds a periodic condition to one that is not. Separate them with ;."
                 )
-            for weights in np.sum(parts, axis=0):
-                if np.linalg.matrix_rank(np.array([*rows, weights])) > len(rows):
-                    rows.append(weights)
-        if not rows:
+            rows.extend(np.sum(parts, axis=0))
+        if not (rows := independent_rows(rows)):
             raise DataError(f"The weights of the contrast '{self.name}' cancel. Correct it.")
         return np.array(rows)
+
+
+def independent_rows(rows: Iterable[FloatArray], tolerance: float | None = None) -> list[FloatArray]:
+    """The rows that do not follow from earlier ones."""
+    kept: list[FloatArray] = []
+    for row in rows:
+        if np.linalg.matrix_rank(np.array([*kept, row]), tol=tolerance) > len(kept):
+            kept.append(row)
+    return kept
 
 
 def _selector(design: Design, term: str) -> FloatArray:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsbayes.arrays import Array, FloatArray
-from bidsbayes.design.contrasts import Contrast, check_estimable
+from bidsbayes.design.contrasts import Contrast, check_estimable, independent_rows
 from bidsbayes.errors import DataError, UsageError, listing, suggest
 
 _CATEGORY = re.compile(r"C\(\s*(?:`([^`]+)`|([\w.]+))\s*\)")
@@ -68,12 +68,8 @@ class GroupDesign:
                     f"The group contrast '{contrast.name}' names '{term}', which the group design lacks. "
                     f"{suggest(term, self.aliases)}"
                 )
-        rows: list[FloatArray] = []
-        for row in contrast.rows:
-            weights = np.sum([weight * self.aliases[term] for term, weight in row.items()], axis=0)
-            if np.linalg.matrix_rank(np.array([*rows, weights]), tol=1e-10) > len(rows):
-                rows.append(weights)
-        if not rows:
+        asked = (np.sum([weight * self.aliases[term] for term, weight in row.items()], axis=0) for row in contrast.rows)
+        if not (rows := independent_rows(asked, 1e-10)):
             raise UsageError(f"The weights of the group contrast '{contrast.name}' cancel. Correct it.")
         return np.array(rows)
 

@@ -68,7 +68,7 @@ def read_atlas(path: Path) -> Atlas:
     return Atlas(path, grid, np.rint(values).astype(np.int32), _read_names(names_file(path)))
 
 
-def _home() -> Path:
+def templateflow_home() -> Path:
     from platformdirs import user_cache_dir
 
     return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow"))
@@ -84,10 +84,9 @@ def _choose(paths: list[Path], atlas: str, variant: str) -> list[File]:
 
 
 @cache
-def fetch_atlas(name: str, space: str, home: Path | None = None) -> Path:
+def fetch_atlas(name: str, space: str, home: Path) -> Path:
     """The label image of a TemplateFlow atlas, named as ``Schaefer2018`` or ``Schaefer2018:400Parcels7Networks``."""
     atlas, _, variant = name.removeprefix("atlas-").replace("_desc-", ":").replace(":desc-", ":").partition(":")
-    home = home or _home()
     # Importing templateflow writes to its folder and takes seconds, so a file that is there is taken directly.
     held = [path for path in (home / f"tpl-{space}").glob("*_dseg.nii*") if path.exists() and path.stat().st_size > 200]
     if found := _choose(held, atlas, variant):

@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsbayes.arrays import BoolArray, FloatArray
 from bidsbayes.errors import DataError
-from bidsbayes.inputs.tables import MISSING, Table, one_spelling, read_table
+from bidsbayes.inputs.tables import NO_NAME, Table, one_spelling, read_table
 from bidsbayes.notes import note, warn
 
 DEFAULT_CONDITION = "event"
@@ -29,8 +29,7 @@ class Events:
             names = np.full(len(self.onsets), DEFAULT_CONDITION, object)
         else:
             names = np.array(one_spelling(self.table, column, shortest=2), object)[self.rows]  # A and a may differ
-        # "NA" may well be a condition (negative affect), so only the spellings of BIDS and pandas mean "none".
-        named = np.array([name.casefold() not in MISSING - {"na"} for name in names], bool)
+        named = np.array([name.casefold() not in NO_NAME for name in names], bool)
         if not named.all():
             note(f"{self.table.path.name}: {np.sum(~named)} events with n/a in {column} were dropped.")
         triples = np.column_stack([self.onsets, self.durations, self._amplitudes(named)])

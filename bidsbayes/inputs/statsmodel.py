@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsbayes.errors import DataError, listing
+from bidsbayes.inputs.selection import Filter, entity_filter
 from bidsbayes.inputs.text import read_json
 from bidsbayes.inputs.transforms import check_instruction, response_model
 
@@ -45,6 +46,13 @@ class StatsModel:
     across_sessions: bool
     combining: Sequence[Mapping[str, Any]]  # the filters on the way to the Session and Subject nodes
     datasets: Sequence[tuple[Node, Sequence[Mapping[str, Any]]]]  # each with all the filters on the way to it
+
+    def run_filters(self) -> list[Filter]:
+        """What a run must match to be combined. A filter on an unknown entity is refused."""
+        return [
+            entity_filter({key: value for key, value in edge.items() if key != "contrast"}, self.path)
+            for edge in self.combining
+        ]
 
 
 def _depth(content: Any) -> int:

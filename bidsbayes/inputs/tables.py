@@ -20,6 +20,7 @@ from bidsbayes.notes import warn
 MAX_ROWS = 200_000
 MAX_COLUMNS = 20_000
 MISSING = frozenset({"", "n/a", "na", "nan", "#n/a"})
+NO_NAME = MISSING - {"na"}  # "NA" may well be a condition, such as negative affect
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _COMMA = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][+-]?\d+)?", re.ASCII)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bidsbayes.arrays import Array, FloatArray
 from bidsbayes.errors import DataError, listing
-from bidsbayes.inputs.tables import MISSING, Table
+from bidsbayes.inputs.tables import NO_NAME, Table
 
 MAX_LEVELS = 2000
 _OWN_KEYS = {
@@ -102,12 +102,17 @@ def matching(pattern: str, names: Iterable[str]) -> list[str]:
     return [pattern] if pattern in names else [name for name in names if fnmatch.fnmatchcase(name, pattern)]
 
 
+def _as_whole(values: Array) -> Array:
+    """Integers if all values are whole, since Factor would name a level 1.0 where models say 1."""
+    whole = values.dtype.kind == "f" and np.all(values % 1 == 0) and np.all(np.abs(values) < 1e15)
+    return values.astype(int) if whole else values
+
+
 def column_values(table: Table, name: str) -> Array:
     """Whole numbers, numbers with NaN, or text with None."""
     if not table.is_numeric(name):
-        return np.array([None if cell.casefold() in MISSING - {"na"} else cell for cell in table.text(name)], object)
-    values = table.numbers(name)
-    return values.astype(int) if np.all(values % 1 == 0) and np.all(np.abs(values) < 1e15) else values
+        return np.array([None if cell.casefold() in NO_NAME else cell for cell in table.text(name)], object)
+    return _as_whole(table.numbers(name))
 
 
 class Variables:
@@ -142,7 +147,7 @@ class Variables:
         return SparseRunVariable(name, frame, self._run, "events")
 
     def add_covariate(self, name: str, values: Array) -> None:
-        self.all[name] = self._simple(name, values)
+        self.all[name] = self._simple(name, _as_whole(values))
 
     def add_events(self, name: str, onsets: FloatArray, durations: FloatArray, values: Array) -> None:
         self.all[name] = self._sparse(name, onsets, durations, values)
@@ -179,12 +184,11 @@ class Variables:
         return triples[np.isfinite(triples).all(axis=1) & (amplitudes != 0)]
 
     def _drop_missing(self, name: str) -> None:
-        """Ready events for Factor, which fails on a missing value and would name a level 1.0 where models say 1."""
+        """Ready events for Factor, which fails on a missing value."""
         variable = self.all[name]
         present = variable.values.notna().to_numpy()
         if self.is_events(name):
-            kept = self.values(name)[present]
-            kept = kept.astype(int) if kept.dtype.kind == "f" and np.all(kept % 1 == 0) else kept
+            kept = _as_whole(self.values(name)[present])
             self.add_events(name, variable.onset[present], variable.duration[present], kept)
 
     def apply(self, instruction: Mapping[str, Any], inputs: Sequence[str]) -> None:
