@@ -53,6 +53,7 @@ def _request(arguments: argparse.Namespace) -> "Request":
     from bidsbayes.analyses.model_design import contrasts_in
     from bidsbayes.analyses.registry import DEFAULTS, SETTINGS
     from bidsbayes.analyses.request import Request
+    from bidsbayes.analyses.thresholds import AUTO
     from bidsbayes.design.contrasts import Contrast
     from bidsbayes.design.formula import Formula
     from bidsbayes.inputs.text import read_toml
@@ -62,6 +63,8 @@ def _request(arguments: argparse.Namespace) -> "Request":
     given = [(str(arguments.config), *item) for item in read_toml(arguments.config).items()] if arguments.config else []
     chosen = resolve(SETTINGS, given + [("--set", *parse_assignment(text)) for text in arguments.set])
     settings = DEFAULTS | chosen
+    if arguments.level == "participant" and settings["design.scaling"] != "percent" and "ppm.effect" not in chosen:
+        settings["ppm.effect"] = AUTO
     contrasts, group_contrasts = (
         list(map(Contrast.parse, texts)) for texts in (arguments.contrast, arguments.group_contrast)
     )

@@ -1,7 +1,7 @@
 """The group level: find the participants' results, and analyse each task's."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ from bidsbayes.analyses.base import digest
 from bidsbayes.analyses.cohort import Cohort, GroupData, check_as_asked, first_level_settings, gather
 from bidsbayes.analyses.registry import DEFAULTS, GROUP_ANALYSES
 from bidsbayes.analyses.request import Request
+from bidsbayes.analyses.thresholds import AUTO
 from bidsbayes.errors import MissingInputError, NothingSelectedError, UsageError, listing, suggest
 from bidsbayes.inputs.checksums import checksum
 from bidsbayes.inputs.firstlevel import find_results, variance_of
@@ -21,8 +22,9 @@ from bidsbayes.notes import collect, log, note, warn
 from bidsbayes.outputs.names import COMBINED_OVER, Stem, label
 from bidsbayes.outputs.results import Provenance, Result, write_result
 from bidsbayes.outputs.stored import Stored
+from bidsbayes.outputs.timing import stored_timings
 
-_INHERITED = ("ppm.effect", "ppm.probability", "ppm.min_cluster", "glm.prior")
+_INHERITED = ("ppm.effect", "ppm.probability", "ppm.fdr", "ppm.min_cluster", "glm.prior")
 
 
 def _selected(job: Job) -> tuple[Job, list[File], list[str]]:
@@ -107,9 +109,8 @@ def run_group(job: Job) -> None:
 def _run(job: Job) -> None:
     job, files, everyone = _selected(job)
     asked = [analysis.name for analysis in job.analyses]
-    leads = {
-        name: found for name in GROUP_ANALYSES if (name in asked or not asked) and (found := _leads(job, name, files))
-    }
+    wanted = asked or [name for name, analysis in GROUP_ANALYSES.items() if analysis.by_default]
+    leads = {name: found for name in GROUP_ANALYSES if name in wanted and (found := _leads(job, name, files))}
     if not leads:
         raise NothingSelectedError(
             f"No result under {job.output.root} matches the selection. The group level takes "
@@ -133,10 +134,35 @@ def _run(job: Job) -> None:
                     _analyse(job, name, Stem(stem.pairs + own), stems[stem], files)
 
 
+def _inherited(request: Request, first_level: dict[str, Any]) -> dict[str, Any]:
+    """The participants' prior and thresholds, as far as the user gave no others."""
+    inherited = {key: first_level[key] for key in _INHERITED if key in first_level}
+    in_percent = first_level.get("design.scaling") == "percent"
+    # Release 0.1.0 had no ppm.fdr, and recorded the default of ppm.effect whatever the units.
+    old_default = "ppm.fdr" not in first_level and first_level.get("ppm.effect") == DEFAULTS["ppm.effect"]
+    if not in_percent and ("ppm.effect" not in inherited or old_default):
+        inherited["ppm.effect"] = AUTO
+    if "ppm.probability" in request.given:
+        inherited.pop("ppm.fdr", None)
+    return {key: value for key, value in inherited.items() if key not in request.given}
+
+
+def _warn_of_mistiming(job: Job, stem: Stem, name: str, subjects: Collection[str]) -> None:
+    def is_mistimed(subject: str) -> bool:
+        return any(
+            check.mistimed
+            and check.analysis == name
+            and Stem.parse(check.stem).without("sub") == stem.without("ses", "node")
+            for check in stored_timings(job.output.root, subject)
+        )
+
+    if mistimed := [f"sub-{subject}" for subject in sorted(subjects) if is_mistimed(subject)]:
+        warn(f"The events of these participants seem mistimed, as their reports explain: {listing(mistimed)}.")
+
+
 def _settings(request: Request, first_level: dict[str, Any]) -> tuple[Request, dict[str, Any]]:
     """The request with the participants' prior and thresholds unless others were given, and all that is recorded."""
-    inherited = {key: first_level[key] for key in _INHERITED if key in first_level and key not in request.given}
-    request = replace(request, settings={**request.settings, **inherited})
+    request = replace(request, settings={**request.settings, **_inherited(request, first_level)})
     own = {key: value for key, value in request.settings.items() if key in _INHERITED or key.startswith("group.")}
     own["group_formula"] = " + ".join(["mean", *(":".join(term) for term in request.formula.terms)])
     own["group_categories"] = sorted(request.formula.categorical)
@@ -178,13 +204,16 @@ def _analyse(job: Job, name: str, stem: Stem, cohorts: Sequence[Cohort], files: 
         paths = [path for file in used for path in {file.path, variance_of(file)}]
         state = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.exists())
         covariates = checksum(table) if (request.formula.variables or request.node) and table.exists() else None
-        recipe, inputs = digest(settings), digest([state, covariates, [cohort.left_out for cohort in cohorts]])
+        revision = GROUP_ANALYSES[name].revision
+        recipe = digest(settings if revision == 1 else [revision, settings])
+        inputs = digest([state, covariates, [cohort.left_out for cohort in cohorts]])
         earlier = Stored.find(job.output.root, stem, name)
         if earlier and earlier.made_by(recipe, inputs) and not job.overwrite:
             log.info("%s is finished already.", name)
             return
         if stem.get("space") is None:
             warn("The maps name no space. They share a grid, and are taken to be aligned.")
+        _warn_of_mistiming(job, stem, name, {file.entities["sub"] for file in used})
         result = GROUP_ANALYSES[name].analyse(
             GroupData(cohorts, request, {f.path: f for f in files}, table, job.memory(None), job.mask)
         )

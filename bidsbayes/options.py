@@ -21,6 +21,7 @@ ANALYSIS_NAMES = (
     "convsparse",
     "shiftcp",
     "phase",
+    "nulls",
 )
 
 
@@ -108,7 +109,7 @@ def build_parser() -> Parser:
         nargs="+",
         choices=ANALYSIS_NAMES,
         metavar="NAME",
-        help=f"{', '.join(ANALYSIS_NAMES)} (default: glm; for the group, all that the participants have)",
+        help=f"{', '.join(ANALYSIS_NAMES)} (default: glm; for the group, all that the participants have but nulls)",
     )
     add(
         "--contrast",

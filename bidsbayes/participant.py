@@ -4,10 +4,11 @@ import itertools
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 from bidsbayes.analyses.base import Analysis, digest
 from bidsbayes.analyses.data import RunData
+from bidsbayes.analyses.mistiming import check_timing, timing_arrays
 from bidsbayes.analyses.registry import recipe
 from bidsbayes.errors import (
     MissingInputError,
@@ -20,6 +21,7 @@ from bidsbayes.notes import collect, log, note, progress_bar, warn
 from bidsbayes.outputs.names import Stem
 from bidsbayes.outputs.results import Provenance, write_result
 from bidsbayes.outputs.stored import Stored, remove_result, result_files, stored_results
+from bidsbayes.outputs.timing import store_timing
 from bidsbayes.worklist import Work, describe, plan_participant
 
 
@@ -85,6 +87,23 @@ def _carry_out(job: Job, subject: str, works: Sequence[Work]) -> None:
         for stem in dict.fromkeys(work.stem.combined(across) for work in pending if analysis in work.analyses):
             with job.attempt(stem):
                 _combine(job, analysis, stem, [work for work in works if work.stem.combined(across) == stem])
+    for task in dict.fromkeys(work.stem.combined(across_sessions=True) for work in pending):
+        with job.attempt(task):
+            _check_timing(job, task, [work for work in works if work.stem.combined(across_sessions=True) == task])
+
+
+def _check_timing(job: Job, task: Stem, works: Sequence[Work]) -> None:
+    """Warn of mistimed events, from all the runs of a task that the folder holds with these settings."""
+    warnings = []
+    for analysis in job.analyses:
+        if analysis.checks_timing:
+            check = check_timing(task, [stored for work in works if (stored := work.finished(job, analysis))])
+            store_timing(job.output.root, task, analysis.name, check)
+            if check and check.mistimed:
+                warnings.append(check.warning)
+    with collect(str(task)):
+        for text in dict.fromkeys(warnings):
+            warn(text)
 
 
 def _analyse(job: Job, work: Work) -> None:
@@ -98,11 +117,14 @@ def _analyse(job: Job, work: Work) -> None:
         memory, copies = job.memory(work.stem.get("sub")), max(analysis.copies for analysis in todo)
         allocate = partial(memory.allocate, copies=copies, image=work.run.image)
         inputs, data = work.inputs, RunData.load(work.plan, job.request, work.contrasts, allocate)
+    timing = cache(partial(timing_arrays, data))
     for analysis in todo:
         start = time.perf_counter()
         with job.attempt(f"{work.stem} ({analysis.name})"):
             with collect(str(work.stem)) as notes:
                 result = analysis.analyse(data)
+                if analysis.checks_timing:
+                    result.arrays |= timing()
                 mode = job.request.settings["participant.combine"]
                 if analysis.finish and (mode == "none" or work.stem == work.stem.combined(mode == "sessions")):
                     result = analysis.finish(result, job.request)

@@ -85,5 +85,12 @@ class Voxels:
         """The inverse of `scatter`."""
         return volume.reshape((self.grid.size, *volume.shape[3:]), order="F")[self.flat].T
 
+    def sample(self, size: int) -> IntArray:
+        """The positions of an even sample. Masks on one grid choose the same voxels, as far as they overlap."""
+        if size >= len(self):
+            return np.arange(len(self))
+        scattered = self.flat * 0.6180339887498949 % 1  # multiples of the golden ratio never bunch
+        return np.sort(np.argpartition(scattered, size)[:size])
+
     def subset(self, keep: BoolArray) -> "Voxels":
         return Voxels(self.grid, self.scatter(keep))

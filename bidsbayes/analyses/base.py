@@ -35,6 +35,7 @@ class Analysis:
     needs_events: bool = True
     needs_periods: bool = False
     uses_contrasts: bool = True
+    checks_timing: bool = False  # whether its runs are checked for mistimed events
     validate: Callable[[Request], None] | None = None  # refuses settings that do not go together
     check: Callable[[Plan, Request], None] | None = None  # refuses what it cannot do, before the image is read
     finish: Callable[[Result, Request], Result] | None = None  # stands in for `combine` on a run that stays alone

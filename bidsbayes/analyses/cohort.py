@@ -111,6 +111,8 @@ class GroupAnalysis:
     leads: Callable[[File], bool]  # picks the one file that stands for a participant's result
     analyse: Callable[[GroupData], Any]
     pairs: bool = False  # whether it can compare sessions
+    by_default: bool = True  # whether it runs without being named in --analysis
+    revision: int = 1  # raise it when a correction changes the results, and finished work is redone
 
 
 def _in_common_space(files: Sequence[File]) -> list[File]:
@@ -242,6 +244,8 @@ def first_level_settings(cohorts: Sequence[Cohort], defaults: Mapping[str, Any])
             odd = [index for index, text in enumerate(texts) if text != usual]
             if not odd:
                 agreed[key] = values[0]
+            elif key == "design.delay":  # it mends a fault that one participant's events may have and another's not
+                note(f"The participants' onsets were shifted by different amounts: {listing(sorted(set(texts)))} s.")
             elif not key.startswith(_HARMLESS):
                 raise DataError(
                     f"Participants were analysed with different settings: {key} is {texts[odd[0]]} for "
@@ -253,8 +257,6 @@ def first_level_settings(cohorts: Sequence[Cohort], defaults: Mapping[str, Any])
             if sidecar.get("RunsLeftOut"):
                 warn(f"The results of sub-{member.subject} lack the runs {listing(sidecar['RunsLeftOut'])}.")
         shared = agreed if shared is None else {key: value for key, value in shared.items() if agreed.get(key) == value}
-    if not shared:
-        note("The maps come from another tool, so ppm.effect is in their units.")
     return {key: value for key, value in (shared or {}).items() if key not in ("contrast", "preprocessing")}
 
 

@@ -16,6 +16,7 @@ from bidsbayes.design.matrix import Design
 from bidsbayes.inputs.bold import Bold, read_bold
 from bidsbayes.jit import start_compiler
 from bidsbayes.models.noise import MIN_VOXELS, NoiseModel, learn_noise, looks_low_passed
+from bidsbayes.models.shared_noise import SharedNoise, find_shared_noise
 from bidsbayes.models.slices import to_reference
 from bidsbayes.models.smoothing import Smoother
 from bidsbayes.notes import note, warn
@@ -74,6 +75,12 @@ class RunData:
     @cached_property
     def noise(self) -> NoiseModel:
         return self.learn_noise(self.bold.values, self.design.fitted, self.groups)
+
+    @cached_property
+    def shared(self) -> SharedNoise:
+        """The noise that the voxels share, at the precision in which it is stored."""
+        found = find_shared_noise(self.bold.values, self.design.fitted, groups=self.groups)
+        return SharedNoise(found.patterns.astype(np.float16).astype(np.float32))
 
     def learn_noise(self, values: FloatArray, design: FloatArray, groups: IntArray | None = None) -> NoiseModel:
         """The noise under another design than the run's own."""

@@ -9,7 +9,7 @@ from bidsbayes.analyses.base import Analysis, contrast_facts, united
 from bidsbayes.analyses.data import RunData
 from bidsbayes.analyses.request import Request
 from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.models.evidence import prior_share, shared_bayes_factor, weigh_evidence
+from bidsbayes.models.evidence import clean_evidence, prior_share, shared_bayes_factor, weigh_evidence
 from bidsbayes.notes import warn
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.results import Result
@@ -39,10 +39,13 @@ SETTINGS = (
 _FAMILIES = ("task", "drift", "motion", "cardiac", "respiratory")
 
 
-def _add_task(result: Result, log_bayes_factor: FloatArray, settings: Settings) -> None:
+def _add_task(
+    result: Result, log_bayes_factor: FloatArray, clean: FloatArray, nulls: float, settings: Settings
+) -> None:
+    """The prior odds are learned from the `clean` log Bayes factors, beside some imagined null voxels."""
     odds = settings["evidence.prior_odds"]
     if odds == "auto":
-        share = prior_share(log_bayes_factor)
+        share = prior_share(clean, nulls)
         odds = share / (1 - share)
     result.files[Key("logbf")], result.files[Key("ppm")] = log_bayes_factor, expit(log_bayes_factor + np.log(odds))
     result.metadata[Key("ppm")] = {"PriorOdds": odds}
@@ -66,7 +69,10 @@ def analyse(data: RunData) -> Result:
         joint=settings["evidence.scoring"] == "joint",
         groups=data.groups,
     )
-    _add_task(result, evidence.log_bayes_factor, settings)
+    clean = clean_evidence(evidence, orders[design.in_family("task")], data.shared)
+    _add_task(result, evidence.log_bayes_factor, clean.log_bayes_factor, clean.extra_nulls, settings)
+    result.arrays |= {"clean_logbf": clean.log_bayes_factor.astype(np.float32), "clean_scores": clean.scores}
+    result.facts["extra_nulls"] = clean.extra_nulls
     result.files[Key("snr")] = evidence.snr
     result.files |= {Key("order", family=name): winners for name, winners in evidence.orders.items()}
     result.facts["orders"] = {name: np.union1d(offered, 0) for name, offered in families.items()}
@@ -81,11 +87,11 @@ def analyse(data: RunData) -> Result:
     return result
 
 
-def _shared(runs: Sequence[Stored], positions: Sequence[IntArray], size: int, key: Key) -> FloatArray:
+def _shared(runs: Sequence[Stored], positions: Sequence[IntArray], size: int, key: Key, array: str) -> FloatArray:
     parts = []
     for run, where in zip(runs, positions, strict=True):
         if run.has(key):
-            scores = run.array(_scores_name(key))
+            scores = run.array(array)
             columns = dict.fromkeys(range(len(scores)), 1) if key.contrast else run.facts["task"]
             parts.append((columns, where, scores, run.facts["dof"] + len(scores)))
     orders = {name: order for columns, *_ in parts for name, order in columns.items()}
@@ -107,7 +113,7 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
             summed[where] += run.map(key) if run.has(key) else 0
         if len(runs) == 1:
             return summed
-        shared = _shared(runs, positions, len(summed), key)
+        shared = _shared(runs, positions, len(summed), key, _scores_name(key))
         if request.settings["evidence.runs"] == "shared":
             return shared
         reversed_ = int(np.sum((shared > 3) & (summed < -3)))
@@ -120,7 +126,13 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
             )
         return summed
 
-    _add_task(result, total(Key("logbf")), request.settings)
+    clean = np.zeros(len(result.voxels))
+    for run, where in zip(runs, positions, strict=True):
+        clean[where] += run.array("clean_logbf")
+    if len(runs) > 1 and request.settings["evidence.runs"] == "shared":
+        clean = _shared(runs, positions, len(clean), Key("logbf"), "clean_scores")
+    nulls = float(np.mean([run.facts["extra_nulls"] for run in runs]))
+    _add_task(result, total(Key("logbf")), clean, nulls, request.settings)
     result.facts["contrasts"] = list(contrast_facts(runs).values())
     for fact in result.facts["contrasts"]:
         key = Key("logbf", fact["name"])
@@ -128,4 +140,4 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
     return result
 
 
-ANALYSIS = Analysis("evidence", analyse, combine_runs, SETTINGS)
+ANALYSIS = Analysis("evidence", analyse, combine_runs, SETTINGS, checks_timing=True, revision=2)

@@ -12,8 +12,10 @@ from bidsbayes.analyses.base import Analysis, contrast_facts, united
 from bidsbayes.analyses.data import RunData
 from bidsbayes.analyses.posterior import add_contrast, contrast_keys
 from bidsbayes.analyses.request import Request
-from bidsbayes.arrays import FloatArray
+from bidsbayes.analyses.thresholds import Threshold
+from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.design.contrasts import check_estimable
+from bidsbayes.design.slopes import run_spreads, slope_factor
 from bidsbayes.errors import DataError
 from bidsbayes.models import noise as noise_models
 from bidsbayes.models.basis import Basis
@@ -22,7 +24,8 @@ from bidsbayes.models.clusters import two_classes
 from bidsbayes.models.estimates import Estimate, JointEstimate, combine, combine_joint
 from bidsbayes.models.glm import GlmFit, fit_glm
 from bidsbayes.models.noise import NoiseModel
-from bidsbayes.models.priors import PRIORS, Posterior, flat
+from bidsbayes.models.priors import PRIORS, flat
+from bidsbayes.models.shared_noise import RunNoise, combine_shared_noise
 from bidsbayes.models.variational import ard_posterior, fit_variational_glm
 from bidsbayes.notes import note
 from bidsbayes.outputs.names import Key, label
@@ -57,21 +60,24 @@ def _noise(data: RunData) -> NoiseModel:
     return NoiseModel.white(1 / fit.volume_precision, fit.free_energy / sample.shape[1])
 
 
-def _with_ard(data: RunData, noise: NoiseModel, fit: GlmFit) -> tuple[GlmFit, list[Posterior | None]]:
-    """The posterior maps of the fit with the ARD prior, and the flat prior's estimates at that fit's noise level."""
+def _thresholds(data: RunData, fit: GlmFit) -> list[Threshold]:
+    """One for each contrast."""
+    spreads = run_spreads(data.design, data.plan.conditions)
+    noise_sd = float(np.median(fit.noise_sd))
+    factors = [slope_factor(weights[0], spreads) for _, weights in data.contrasts]
+    return [Threshold.of_run(data.request.settings, noise_sd, factor) for factor in factors]
+
+
+def _with_ard(data: RunData, noise: NoiseModel, fit: GlmFit) -> tuple[GlmFit, list[Estimate]]:
+    """The flat prior's estimates at the noise level of the fit with the ARD prior, and that fit's own."""
     rows = np.array([weights[0] for _, weights in data.contrasts]).reshape(-1, len(data.design.columns))
     ard = ard_posterior(data.bold.values, data.design.fitted, rows, noise, groups=data.groups)
-    ratio, threshold = ard.noise_ratio, data.request.settings["ppm.effect"]
-    estimates: list[Estimate | JointEstimate] = []
-    posteriors: list[Posterior | None] = []
-    for estimate, mean, variance in zip(fit.estimates, ard.mean, ard.variance, strict=True):
-        if isinstance(estimate, Estimate):
-            estimates.append(replace(estimate, variance=estimate.variance * ratio))
-            posteriors.append(flat(Estimate(mean, variance), threshold))
-        else:
-            estimates.append(JointEstimate(estimate.scores / np.sqrt(ratio), estimate.precision / ratio, estimate.dof))
-            posteriors.append(None)
-    return replace(fit, estimates=estimates, noise_sd=fit.noise_sd * np.sqrt(ratio)), posteriors
+    estimates = [estimate.widened(ard.noise_ratio) for estimate in fit.estimates]
+    shrunk = [
+        Estimate(mean, variance * float(factor))
+        for mean, variance, factor in zip(ard.mean, ard.variance, fit.band_factors, strict=False)
+    ]
+    return replace(fit, estimates=estimates, noise_sd=fit.noise_sd * np.sqrt(ard.noise_ratio)), shrunk
 
 
 def _add_classes(result: Result, data: RunData, noise: NoiseModel) -> None:
@@ -133,16 +139,24 @@ def analyse(data: RunData) -> Result:
     if cardiac:
         _add_cardiac(result, data, *fit.estimates[len(asked) :])
         fit = replace(fit, estimates=fit.estimates[: len(asked)])
-    posteriors: list[Posterior | None] = [None] * len(data.contrasts)
+    shrunk = None
     if settings["glm.prior"] == "ard":
-        fit, posteriors = _with_ard(data, noise, fit)
+        fit, shrunk = _with_ard(data, noise, fit)
+    thresholds, shared = _thresholds(data, fit), data.shared
+    result.arrays["patterns"] = shared.patterns.astype(np.float16)
 
     def add(index: int) -> dict[str, Any]:
         contrast, estimate = data.contrasts[index][0], fit.estimates[index]
         if isinstance(estimate, JointEstimate):
             result.arrays[f"joint_{label(contrast.name)}"] = np.vstack([estimate.scores, estimate.precision])
-        about = {"Contrast": contrast.name, "Expression": contrast.text}
-        return add_contrast(result, Key(contrast=contrast.name), estimate, settings, about, posterior=posteriors[index])
+        about: dict[str, Any] = {"Contrast": contrast.name, "Expression": contrast.text}
+        if noise.short_tr:
+            about["BandFactor"] = float(fit.band_factors[index])
+        key, threshold = Key(contrast=contrast.name), thresholds[index]
+        posterior = flat(shrunk[index], threshold.value) if shrunk else None
+        return add_contrast(
+            result, key, estimate, settings, about, threshold=threshold, shared=shared, posterior=posterior
+        )
 
     result.facts |= {"dof": fit.dof, "contrasts": each(add, range(len(data.contrasts)))}
     result.files[Key("noisesd")], result.files[Key("ar1")] = fit.noise_sd, fit.lag_one
@@ -164,6 +178,14 @@ def _stored_estimate(run: Stored, name: str, joint: bool) -> Any:
     return Estimate(run.map(Key("effect", name)), run.map(Key("variance", name)), run.facts["dof"])
 
 
+def _stored_noise(run: Stored, name: str, positions: IntArray) -> RunNoise:
+    return RunNoise(positions, lambda: run.array("patterns"), lambda: run.map(Key("variance", name)))
+
+
+def _about(run: Stored, name: str) -> dict[str, Any]:
+    return next(fact["about"] for fact in run.facts["contrasts"] if fact["name"] == name)
+
+
 def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
     """Weigh the unshrunk estimates by their precision, wherever a run has data, and apply the prior anew."""
     result, positions = united(runs)
@@ -180,13 +202,20 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
         for index in having:
             covered[positions[index]] = True
         place = np.cumsum(covered) - 1
-        parts = ((place[positions[index]], _stored_estimate(runs[index], name, fact["joint"])) for index in having)
+        placed = [(runs[index], place[positions[index]]) for index in having]
+        parts = ((where, _stored_estimate(run, name, fact["joint"])) for run, where in placed)
         estimate = (combine_joint if fact["joint"] else combine)(parts, int(covered.sum()))
+        threshold, shared = None, None
+        if isinstance(estimate, Estimate):
+            threshold = Threshold.of_runs([_about(run, name) for run, _ in placed])
+            shared = combine_shared_noise([_stored_noise(run, name, where) for run, where in placed], estimate)
         about = {"Contrast": name, "Expression": fact["about"]["Expression"], "Runs": len(having)}
-        return add_contrast(result, key, estimate, request.settings, about, covered=covered)
+        return add_contrast(
+            result, key, estimate, request.settings, about, threshold=threshold, shared=shared, covered=covered
+        )
 
     result.facts["contrasts"] = each(add, facts)
     return result
 
 
-ANALYSIS = Analysis("glm", analyse, combine_runs, SETTINGS, uses=["ppm"])
+ANALYSIS = Analysis("glm", analyse, combine_runs, SETTINGS, uses=["ppm"], checks_timing=True, revision=2)

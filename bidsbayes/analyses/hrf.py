@@ -10,6 +10,7 @@ from bidsbayes.analyses.hrf_runs import Pool, canonical_shape, run_statistics, s
 from bidsbayes.analyses.plan import Plan
 from bidsbayes.analyses.regions import atlas_of
 from bidsbayes.analyses.request import Request
+from bidsbayes.analyses.thresholds import Threshold
 from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.errors import listing
@@ -60,13 +61,16 @@ def _sample(result: Result, runs: Sequence[Stored | Result], positions: Sequence
     )
     maps, labels = np.zeros((3, len(rows), len(result.voxels))), np.zeros(len(result.voxels), np.int32)
 
+    levels = [level for run in runs for _, level in run.facts["noise"].values()]
+    threshold = Threshold.of_run(settings, float(np.sqrt(np.median(levels))))
+
     def region(label: int) -> dict[str, Any]:
         voxels, statistics = pool.region(label)
         rng = np.random.default_rng([request.seed, label])
         draws = settings["hrf.draws"]
         for _ in range(3):
             fit = fit_regional_hrf(
-                statistics, canonical, rng=rng, contrasts=rows, threshold=settings["ppm.effect"], draws=draws
+                statistics, canonical, rng=rng, contrasts=rows, threshold=threshold.value, draws=draws
             )
             converged = fit.rhat < _RHAT and fit.ess > _ESS
             if (converged and fit.ess > _WANTED_ESS) or fit.agreement < _AGREEMENT:
@@ -111,7 +115,8 @@ def _sample(result: Result, runs: Sequence[Stored | Result], positions: Sequence
     for index, contrast in enumerate(contrasts):
         for stat, values in zip(("postmean", "postsd", "ppm"), maps[:, index], strict=True):
             key = Key(stat, contrast.name)
-            result.files[key], result.metadata[key] = values, {"Contrast": contrast.name, "Expression": contrast.text}
+            result.files[key] = values
+            result.metadata[key] = {"Contrast": contrast.name, "Expression": contrast.text} | threshold.sidecar
     stuck = [entry for entry in found if entry["trace"] is not None]
     if failed := [entry["row"][1] for entry in stuck if entry["agreement"] >= _AGREEMENT]:
         warn(
@@ -149,6 +154,7 @@ ANALYSIS = Analysis(
     combine_runs,
     SETTINGS,
     uses=["ppm", "participant", "atlas"],
+    checks_timing=True,
     copies=2,
     check=check,
     finish=finish,

@@ -15,6 +15,7 @@ from bidsbayes.design.contrasts import Contrast, check_estimable
 from bidsbayes.design.formula import GroupDesign
 from bidsbayes.design.matrix import Column, check_width, task_columns
 from bidsbayes.design.response import basis_columns
+from bidsbayes.design.slopes import covariate_spread
 from bidsbayes.errors import DataError, listing, suggest
 from bidsbayes.inputs.confounds import MOTION, modern_name
 from bidsbayes.inputs.participants import column_names, read_covariates
@@ -61,7 +62,7 @@ def _inputs(step: Mapping[str, Any], variables: Variables) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _transformed(run: Run, node: Node) -> tuple[Variables, dict[str, Any]]:
+def _transformed(run: Run, node: Node, delay: float) -> tuple[Variables, dict[str, Any]]:
     """The run's variables, and for each one that was convolved and then left alone, its events and response."""
     timing, events, confounds, convolved = run.timing, run.events, run.confounds, dict[str, Any]()
     variables, wanted = Variables(len(timing.times), timing.tr), _mentioned(node)
@@ -73,7 +74,7 @@ def _transformed(run: Run, node: Node) -> tuple[Variables, dict[str, Any]]:
             for name in matching(pattern, events.table.columns) or [pattern]:
                 if events.table.find(name) and name.lower() not in ("onset", "duration"):
                     variables.add_events(
-                        name, events.onsets, events.durations, column_values(events.table, name)[events.rows]
+                        name, events.onsets + delay, events.durations, column_values(events.table, name)[events.rows]
                     )
     for step in node.instructions:
         inputs = _inputs(step, variables)
@@ -110,7 +111,8 @@ def _nuisance_column(name: str, values: FloatArray) -> Column:
 
 def run_columns(run: Run, node: Node, times: FloatArray, settings: Settings) -> ModelColumns:
     """The columns of X, which is the whole design."""
-    (variables, convolved), timing, dummies = _transformed(run, node), run.timing, settings["design.dummy_scans"]
+    variables, convolved = _transformed(run, node, settings["design.delay"])
+    timing, dummies = run.timing, settings["design.dummy_scans"]
     built, done = ModelColumns(np.arange(len(timing.times)) >= (0 if dummies == "auto" else dummies)), set[str]()
 
     def add(name: str) -> None:
@@ -204,7 +206,8 @@ def dataset_design(node: Node, table: Path, subjects: Sequence[str]) -> GroupDes
         [intercept if name == INTERCEPT else name for name in columns],
         np.column_stack(list(columns.values())),
     )
-    design = GroupDesign(names, matrix, {}, dict(zip(names, np.eye(len(names)), strict=True)))
+    spreads = np.array([covariate_spread(values) for values in columns.values()])
+    design = GroupDesign(names, matrix, {}, dict(zip(names, np.eye(len(names)), strict=True)), spreads)
     for name in names:
         check_estimable(name, design.aliases[name][None], matrix, names)
     for contrast in contrasts_in(node, names, intercept):

@@ -55,7 +55,9 @@ def conditions_of(run: Run, request: Request) -> dict[str, FloatArray]:
     if request.model:
         with _blaming(run.events_file or run.image):
             return run_columns(run, request.model.run, run.timing.times, request.settings).conditions
-    return run.events.conditions(request.settings["design.condition_column"]) if run.events else {}
+    if not run.events:
+        return {}
+    return run.events.delayed(request.settings["design.delay"]).conditions(request.settings["design.condition_column"])
 
 
 def _task(conditions: dict[str, FloatArray], times: FloatArray, timing: Timing, settings: Settings) -> list[Column]:
@@ -75,7 +77,7 @@ def plan_run(run: Run, request: Request) -> Plan:
     if not run.preprocessed:
         warn("No preprocessed data were found, so the raw image is analysed as it is, without motion correction.")
     if run.events:
-        run.events.check_within(timing.length)
+        run.events.delayed(settings["design.delay"]).check_within(timing.length)
     sampling = choose_sampling(run, settings["design.slicewise"])
     if request.model:
         with _blaming(run.events_file or run.image):

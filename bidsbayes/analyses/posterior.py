@@ -1,13 +1,16 @@
 """From an estimate to its posterior maps and cluster table, the same way at every level."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from bidsbayes.analyses.thresholds import Threshold
 from bidsbayes.arrays import BoolArray, FloatArray
 from bidsbayes.models.clusters import find_clusters
 from bidsbayes.models.estimates import Estimate, JointEstimate
-from bidsbayes.models.priors import MIN_VOXELS, PRIORS, Posterior
+from bidsbayes.models.priors import MIN_VOXELS, PRIORS, Posterior, adaptive, fdr_cut
+from bidsbayes.models.shared_noise import SharedNoise
 from bidsbayes.notes import warn
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.results import Result
@@ -27,12 +30,34 @@ def choose_prior(settings: Settings, voxels: int) -> str:
     return prior
 
 
-def _clusters(voxels: Voxels, estimate: Estimate, posterior: Posterior, settings: Settings) -> dict[str, Any]:
+def posterior_of(prior: str, estimate: Estimate, threshold: Threshold, shared: SharedNoise | None) -> Posterior:
+    if prior == "adaptive":
+        return adaptive(estimate, threshold.value, shared)
+    return PRIORS[prior](estimate, threshold.value)
+
+
+@dataclass(frozen=True)
+class Findings:
+    cut: float  # the probability to exceed, in either direction
+    count: int
+
+
+def findings(posterior: Posterior, settings: Settings) -> Findings:
+    """The voxels past the cut, judged at the precision in which the maps are written."""
+    probability = np.maximum(posterior.above, posterior.below).astype(np.float32)
+    rate = settings["ppm.fdr"]
+    cut = settings["ppm.probability"] if rate == "off" else fdr_cut(probability, rate)
+    return Findings(cut, int(np.sum(probability > cut)))
+
+
+def _clusters(
+    voxels: Voxels, estimate: Estimate, posterior: Posterior, threshold: Threshold, cut: float, settings: Settings
+) -> dict[str, Any]:
     rows = []
     for sign, probability in ((1, posterior.above), (-1, posterior.below)):
         # Many voxels have a probability of 1 to rounding; the distance from the threshold still ranks them.
-        height = posterior.log_odds if sign > 0 else (-posterior.mean - settings["ppm.effect"]) / posterior.sd
-        for cluster in find_clusters(voxels, probability.astype(np.float32) > settings["ppm.probability"], height):
+        height = posterior.log_odds if sign > 0 else (-posterior.mean - threshold.value) / posterior.sd
+        for cluster in find_clusters(voxels, probability.astype(np.float32) > cut, height):
             volume, peak = cluster.size * voxels.grid.voxel_volume, cluster.peak
             if volume >= settings["ppm.min_cluster"] * (1 - 1e-6):
                 values = (round(volume, 2), round(float(probability[peak]), 7), round(float(estimate.effect[peak]), 6))
@@ -58,12 +83,15 @@ def add_contrast(
     settings: Settings,
     about: dict[str, Any],
     *,
+    threshold: Threshold | None,
+    shared: SharedNoise | None,
     posterior: Posterior | None = None,
     covered: BoolArray | None = None,
 ) -> dict[str, Any]:
     """Add a contrast's files to a result, and give its facts for the report.
 
     `about` goes into its sidecars. `covered` marks the result's voxels that the estimate has, if it lacks some.
+    A joint test needs neither `threshold` nor `shared`.
     """
     about = about | {"DegreesOfFreedom": float(np.max(estimate.dof))}
     facts: dict[str, Any] = {"name": key.contrast, "term": key.term, "joint": isinstance(estimate, JointEstimate)}
@@ -73,7 +101,10 @@ def add_contrast(
     else:
         voxels = result.voxels if covered is None else result.voxels.subset(covered)
         about["Prior"] = choose_prior(settings, len(voxels))
-        posterior = posterior or PRIORS[about["Prior"]](estimate, settings["ppm.effect"])
+        assert threshold is not None
+        posterior = posterior or posterior_of(about["Prior"], estimate, threshold, shared)
+        found = findings(posterior, settings)
+        about |= threshold.sidecar | {"ProbabilityCut": found.cut}
         maps = {
             "effect": estimate.effect,
             "variance": estimate.variance,
@@ -84,9 +115,9 @@ def add_contrast(
             "ppmneg": posterior.below,
             "logodds": posterior.log_odds,
         }
-        result.files[key.table("clusters")] = _clusters(voxels, estimate, posterior, settings)
+        result.files[key.table("clusters")] = _clusters(voxels, estimate, posterior, threshold, found.cut, settings)
         result.metadata[key.table("clusters")] = about
-        facts["found"] = int(np.sum(np.maximum(posterior.above, posterior.below) > settings["ppm.probability"]))
+        facts["found"] = found.count
     for stat, values in maps.items():
         result.files[key.with_stat(stat)] = _everywhere(values, covered)
         result.metadata[key.with_stat(stat)] = about

@@ -10,7 +10,9 @@ from bidsbayes.analyses import (
     group_evidence,
     group_glm,
     group_hrf,
+    group_nulls,
     hrf,
+    nulls,
     phase,
     physiology,
     shiftcp,
@@ -24,9 +26,14 @@ from bidsbayes.analyses.request import SHARED_SETTINGS, Request
 
 ANALYSES = {
     module.ANALYSIS.name: module.ANALYSIS
-    for module in (glm, evidence, diagnostics, hrf, sparse, smoothsparse, shiftnmf, convsparse, shiftcp, phase)
+    for module in (glm, evidence, diagnostics, hrf, sparse, smoothsparse, shiftnmf, convsparse, shiftcp, phase, nulls)
 }
-GROUP_ANALYSES = {"glm": group_glm.GROUP, "evidence": group_evidence.GROUP, "hrf": group_hrf.GROUP}
+GROUP_ANALYSES = {
+    "glm": group_glm.GROUP,
+    "evidence": group_evidence.GROUP,
+    "hrf": group_hrf.GROUP,
+    "nulls": group_nulls.GROUP,
+}
 SETTINGS = (
     *SHARED_SETTINGS,
     *physiology.SETTINGS,

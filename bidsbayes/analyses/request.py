@@ -12,6 +12,7 @@ from bidsbayes.settings import BOOLEAN, NAME_PAIR, TEXT, Kind, Setting, Settings
 
 SHARED_SETTINGS = (
     Setting("design.hrf", "spm", one_of(*HRF_MODELS), "The response to an event."),
+    Setting("design.delay", 0.0, number(least=-600, below=600), "Seconds added to every onset."),
     Setting("design.fir_length", 24.0, number(above=0, below=200), "Seconds that `fir` covers, in bins of one TR."),
     Setting("design.condition_column", "trial_type", TEXT, "The column of the events that names the conditions."),
     Setting("design.scaling", "percent", one_of("percent", "none"), "Whether each voxel is scaled to a mean of 100."),
@@ -48,8 +49,20 @@ SHARED_SETTINGS = (
         one_of("vb", "wls", "none"),
         "Each volume's noise: learned with the fit, taken from least-squares residuals, or the same in all.",
     ),
-    Setting("ppm.effect", 0.1, number(least=0), "The effect to exceed, in percent of the voxel's mean."),
+    Setting(
+        "ppm.effect",
+        0.1,
+        number(least=0) | one_of("auto"),
+        "The effect to exceed, in the data's units, and for a slope per sd of its covariate or modulator. `auto` is a "
+        "tenth of the typical sd, and is the default where the data are not in percent.",
+    ),
     Setting("ppm.probability", 0.95, number(above=0, below=1), "The cut for cluster tables and figures."),
+    Setting(
+        "ppm.fdr",
+        "off",
+        one_of("off") | number(above=0, below=1),
+        "A Bayesian false discovery rate, such as 0.05, which sets that cut for each map instead.",
+    ),
     Setting("ppm.min_cluster", 0.0, number(least=0), "The least cluster size, in mm3, for tables and figures."),
     Setting(
         "participant.combine",

@@ -9,6 +9,7 @@ import numpy as np
 
 from bidsbayes.arrays import Array, FloatArray
 from bidsbayes.design.contrasts import Contrast, check_estimable, independent_rows
+from bidsbayes.design.slopes import NO_SLOPE
 from bidsbayes.errors import DataError, UsageError, listing, suggest
 
 _CATEGORY = re.compile(r"C\(\s*(?:`([^`]+)`|([\w.]+))\s*\)")
@@ -60,6 +61,7 @@ class GroupDesign:
     matrix: FloatArray  # (participants, columns)
     terms: dict[str, tuple[FloatArray, str]]  # each map's (rows, columns) weights, and what it means
     aliases: dict[str, FloatArray]  # the (columns,) weights of each name that a contrast may use
+    spreads: FloatArray  # (columns,), as in `slopes`
 
     def weights(self, contrast: Contrast) -> FloatArray:
         for term in contrast.terms:
@@ -123,7 +125,11 @@ def group_design(formula: Formula, covariates: Mapping[str, Array], count: int) 
             aliases |= dict.fromkeys(spellings[shared:], unit[0] + code @ unit[span])
             if len(levels) > 2:
                 terms[f"{name}[{level}]"] = ((code @ unit[span])[None], f"{level} minus the mean")
-    return GroupDesign(names, matrix, terms, aliases)
+    spreads = np.full(len(names), NO_SLOPE)
+    for term, span in spans.items():
+        if numbers := [covariates[name] for name in term if covariates[name].dtype.kind == "f"]:
+            spreads[span] = np.prod([values.std(ddof=1) for values in numbers])
+    return GroupDesign(names, matrix, terms, aliases, spreads)
 
 
 def _meaning(name: str, levels: Sequence[str]) -> str:

@@ -101,6 +101,11 @@ HRF_MODELS = (
 )
 
 
+def shape_of(model: str) -> DoubleGamma:
+    """The canonical response of a model of `HRF_MODELS`, which for ``fir`` is SPM's."""
+    return GLOVER if model.startswith("glover") else SPM
+
+
 def convolve(events: FloatArray, times: FloatArray, response: Response = SPM) -> FloatArray:
     """The response at `times` (of any shape) to (events, 3) onsets, durations and amplitudes.
 

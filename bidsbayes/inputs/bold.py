@@ -78,7 +78,7 @@ def _usable(path: Path, mean: FloatArray, sd: FloatArray, need_baseline: bool) -
     if usable.sum() < varying.sum() / 2:
         raise DataError(
             f"{path} has a mean near zero in most voxels, so it was demeaned or z-scored and cannot be scaled to "
-            "percent. Use --set design.scaling=none, with ppm.effect in the image's units."
+            "percent. Use --set design.scaling=none."
         )
     if not usable.all():
         note(

@@ -1,6 +1,6 @@
 """A run's events, by condition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +36,9 @@ class Events:
         order = np.argsort(names[named], kind="stable")
         found, starts = np.unique(names[named][order], return_index=True)
         return dict(zip(found, np.split(triples[named][order], starts[1:]), strict=False))
+
+    def delayed(self, seconds: float) -> "Events":
+        return replace(self, onsets=self.onsets + seconds)
 
     def _amplitudes(self, used: BoolArray) -> FloatArray:
         if self.table.find("modulation") is None:

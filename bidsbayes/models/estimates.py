@@ -29,8 +29,18 @@ class Estimate:
         return sd if np.all(np.isinf(self.dof)) else sd * t_over_z(self.effect / sd, self.dof)
 
     @property
+    def typical_dof(self) -> float:
+        """The median degrees of freedom, as a finite number."""
+        return min(float(np.median(self.dof)), 1e5)
+
+    @property
     def z(self) -> FloatArray:
         return self.effect / self.normal_sd if self.tail_z is None else self.tail_z
+
+    def widened(self, factor: FloatArray | float) -> "Estimate":
+        """The estimate with its variance multiplied."""
+        tail_z = None if self.tail_z is None else self.tail_z / factor**0.5
+        return Estimate(self.effect, self.variance * factor, self.dof, tail_z)
 
     def z_beyond(self, threshold: float, sign: int) -> FloatArray:
         """The z of the effect, times `sign`, exceeding a threshold."""
@@ -54,6 +64,10 @@ class JointEstimate:
     @property
     def z(self) -> FloatArray:
         return f_to_z(self.f, len(self.scores), self.dof)
+
+    def widened(self, factor: FloatArray | float) -> "JointEstimate":
+        """The estimate with its covariance multiplied."""
+        return JointEstimate(self.scores / factor**0.5, self.precision / factor, self.dof)
 
 
 def concatenate(parts: Sequence[Any], keep: BoolArray) -> Estimate | JointEstimate:

@@ -12,6 +12,7 @@ from bidsbayes.models.blocks import Block, as_groups, batches_of
 from bidsbayes.models.conjugate import Search, search
 from bidsbayes.models.gls import Projector
 from bidsbayes.models.noise import NoiseModel
+from bidsbayes.models.shared_noise import SharedNoise, chance_part, imagined_nulls
 from bidsbayes.parallel import each
 
 
@@ -143,15 +144,35 @@ def shared_bayes_factor(summed: FloatArray, runs: FloatArray, dimensions: FloatA
         size = np.sum(runs[orders <= order] > 0, axis=0)
         v = n / np.maximum(size, 1)
         left = 1 - v / (1 + v) * explained[orders <= order].sum(axis=0) / n + n**-1.5
-        scores.append(-size / 2 * np.log1p(v) - (n + 2 + n**-0.5) / 2 * np.log(left))
+        scores.append(-size / 2 * np.log1p(v) - (n + 2 + n**-0.5) / 2 * np.log(np.maximum(left, n**-1.5)))
     return _against_nothing(np.transpose(scores))
 
 
-def prior_share(log_bayes_factor: FloatArray) -> float:
+@dataclass(frozen=True)
+class CleanEvidence:
+    """The task's evidence without the noise that voxels share, from which the prior odds are learned."""
+
+    log_bayes_factor: FloatArray  # (voxels,)
+    scores: FloatArray  # (columns, voxels)
+    extra_nulls: float  # see `shared_noise.imagined_nulls`
+
+
+def clean_evidence(evidence: Evidence, orders: IntArray, shared: SharedNoise) -> CleanEvidence:
+    """Clean the score of each task column, which enters at its order, and move the Bayes factor by as much."""
+    scores = evidence.scores[0]
+    clean = np.array([row - chance_part(row, shared, evidence.dof).values for row in scores], np.float32)
+    once, dimensions = np.ones(scores.shape), np.full(scores.shape[1], evidence.dof + len(scores))
+    before, after = (shared_bayes_factor(each_score, once, dimensions, orders) for each_score in (scores, clean))
+    nulls = np.mean([imagined_nulls(row, shared, evidence.dof) for row in clean])
+    return CleanEvidence(evidence.log_bayes_factor + after - before, clean, float(nulls))
+
+
+def prior_share(log_bayes_factor: FloatArray, extra_nulls: float = 0.0) -> float:
     """The share of voxels with a task effect that best explains a map, with one more imagined for and nine against."""
+    voxels = len(log_bayes_factor) + 10 + extra_nulls
     low, high = -30.0, 30.0
     for _ in range(30):
         odds = (low + high) / 2
-        too_low = expit(log_bayes_factor + odds).sum() + 1 > expit(odds) * (len(log_bayes_factor) + 10)
+        too_low = expit(log_bayes_factor + odds).sum() + 1 > expit(odds) * voxels
         low, high = (odds, high) if too_low else (low, odds)
     return float(expit(odds))

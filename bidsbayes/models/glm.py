@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from bidsbayes.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.models.band import band_factors
 from bidsbayes.models.blocks import Block, as_groups
 from bidsbayes.models.estimates import Estimate, JointEstimate
 from bidsbayes.models.families import Families
@@ -22,6 +23,7 @@ class GlmFit:
     noise_class: IntArray  # (voxels,), the most probable
     dof: int
     shares: FloatArray  # (families, voxels)
+    band_factors: FloatArray  # (contrasts,): what each variance was raised by, for a short TR
 
 
 def _contrast_posterior(
@@ -87,4 +89,8 @@ def fit_glm(
 
     dof = min(each_block(fit, designs, groups, noise.filters))
     estimates = [Estimate(r[0], r[1], dof) if len(r) == 2 else JointEstimate(r[:-1], r[-1], dof) for r in results]
-    return GlmFit(estimates, noise_sd, lag_one, noise_class, dof, shares)
+    factors = np.ones(len(rows))
+    if noise.short_tr and rows:
+        factors = band_factors(bold, designs, groups, rows, noise)
+        estimates = [estimate.widened(float(factor)) for estimate, factor in zip(estimates, factors, strict=True)]
+    return GlmFit(estimates, noise_sd, lag_one, noise_class, dof, shares, factors)

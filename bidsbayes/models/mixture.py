@@ -12,19 +12,22 @@ from bidsbayes.parallel import each, spans
 
 _NULL_COUNT = 9.0  # imaginary null voxels: Stephens's penalty, which errs toward the null
 _MAX_STEPS = 32
+_DETACHED_START = 0.35  # of a detached component's end
 
 
 @dataclass(frozen=True)
 class Mixture:
     null: float  # the weight of the point mass
-    ends: FloatArray  # each component is uniform between 0 and its end
+    ends: FloatArray  # each component is uniform between its start and its end
     weights: FloatArray
+    starts: FloatArray | float = 0.0  # between 0 and the end
 
     def posterior(self, effect: FloatArray, sd: FloatArray, threshold: float) -> FloatArray:
         """(5, voxels): the mean, the sd, P(above threshold), P(below -threshold), and the log odds of the former."""
-        edges = np.unique([*self.ends, 0.0, threshold, -threshold])
+        edges = np.unique([*self.ends, *np.ravel(self.starts), 0.0, threshold, -threshold])
         middles = (edges[1:] + edges[:-1])[:, None] / 2
-        density = ((middles / self.ends > 0) & (middles / self.ends < 1)) @ (self.weights / np.abs(self.ends))
+        along = (middles - self.starts) / (self.ends - self.starts)
+        density = ((along > 0) & (along < 1)) @ (self.weights / np.abs(self.ends - self.starts))
         effect, out = np.ascontiguousarray(effect, np.float64), np.empty((len(effect), 5))
         each(lambda s: _summarise(effect[s], sd[s], edges, density, self.null, threshold, out[s]), spans(len(sd), 8192))
         far = np.flatnonzero(~(np.abs(out[:, 4]) < 500))
@@ -74,24 +77,33 @@ def mixture_weights(likelihood: FloatArray, counts: FloatArray) -> FloatArray:
     return weights / weights.sum()
 
 
-def fit_mixture(effect: FloatArray, sd: FloatArray, threshold: float) -> Mixture:
-    """Fit the prior to every voxel's effect and its sd."""
+def fit_mixture(
+    effect: FloatArray, sd: FloatArray, threshold: float, *, extra_nulls: float = 0.0, detached: bool = False
+) -> Mixture:
+    """Fit the prior to every voxel's effect and its sd.
+
+    `extra_nulls` are imagined beside the real voxels. With `detached`, large effects also get components that do not
+    reach down to 0, so that many large effects need not imply as many small ones.
+    """
     centre, width, counts = _cells(effect, sd)
     smallest, largest = np.percentile(sd, 5) / 4, 2 * max(np.abs(effect).max(), np.median(sd), threshold)
     grid = np.geomspace(smallest, largest, min(_MAX_STEPS, int(2 * np.log2(largest / smallest)) + 2))
-    ends = np.concatenate([-grid, grid])
-    z, reach = (centre / width)[:, None], ends / width[:, None]
+    large = grid[grid >= 3 * np.median(sd)] if detached else grid[:0]
+    ends = np.concatenate([-grid, grid, -large, large])
+    starts = np.concatenate([0 * grid, 0 * grid, -_DETACHED_START * large, _DETACHED_START * large])
+    z = (centre / width)[:, None]
+    near, far = starts / width[:, None], ends / width[:, None]
     # Reflecting negative effects keeps both terms in the lower tail, where their difference is exact.
     sign = np.where(z > 0, 1.0, -1.0)
-    uniform = np.abs(ndtr(sign * (reach - z)) - ndtr(-sign * z)) / np.abs(reach)
+    uniform = np.abs(ndtr(sign * (far - z)) - ndtr(sign * (near - z))) / np.abs(far - near)
     likelihood = np.hstack([np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), uniform])
     penalty = np.eye(1, likelihood.shape[1])
-    weights = mixture_weights(np.vstack([likelihood, penalty]), np.append(counts, _NULL_COUNT))
+    weights = mixture_weights(np.vstack([likelihood, penalty]), np.append(counts, _NULL_COUNT + extra_nulls))
     # The widest components keep a hundredth of a voxel, so that no effect is ruled out and the log odds are finite.
     floor = 0.01 / len(effect)
-    widest = np.abs(ends) == grid[-1]
+    widest = (np.abs(ends) == grid[-1]) & (starts == 0)
     kept = widest | (weights[1:] > floor)
-    return Mixture(float(weights[0]), ends[kept], np.maximum(weights[1:], floor)[kept])
+    return Mixture(float(weights[0]), ends[kept], np.maximum(weights[1:], floor)[kept], starts[kept])
 
 
 @kernel

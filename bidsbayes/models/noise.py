@@ -19,6 +19,7 @@ from bidsbayes.parallel import each
 
 SAMPLE = 3000
 MIN_VOXELS = 20  # to learn each volume's noise from
+SHORT_TR = 1.5  # seconds
 _MAX_CLASSES = 16
 _ROUNDS = 5
 _RHOS = (0.15, 0.3, 0.45, 0.6, 0.72, 0.82, 0.9, 0.95)
@@ -34,6 +35,7 @@ class NoiseModel:
     gaps: FloatArray  # (volumes - 1,), in TRs
     volume_variance: FloatArray  # (volumes,), for display, with geometric mean 1
     trace: FloatArray = field(default_factory=lambda: np.empty(0))  # the objective per voxel after each round
+    short_tr: bool = False  # whether contrasts' variances are to be corrected in their own band
 
     @classmethod
     def white(cls, variance: FloatArray, trace: FloatArray | None = None) -> "NoiseModel":
@@ -179,6 +181,7 @@ def learn_noise(
     volumes : ``vb`` learns each volume's variance with the fit, ``wls`` takes it from least-squares residuals, and
         ``none`` gives all volumes the same
     gaps : (volumes - 1,) distances between volumes in TRs, where some were left out or unevenly spaced
+    tr : in seconds. Under 1.5 s, `fit_glm` raises a variance by what the model misses in the contrast's band
     """
     designs, groups = as_groups(bold, design, groups)
     sample = _Sample(bold, designs, sample_blocks(groups, SAMPLE, seed))
@@ -187,7 +190,8 @@ def learn_noise(
     if not autocorrelation:
         return _learn_white(sample, variance) if volumes == "vb" else NoiseModel.white(variance)
 
-    model = replace(NoiseModel.white(variance), gaps=np.ones(len(bold) - 1) if gaps is None else gaps)
+    gaps = np.ones(len(bold) - 1) if gaps is None else gaps
+    model = replace(NoiseModel.white(variance), gaps=gaps, short_tr=tr < SHORT_TR)
     model = _with_extra(model, variance / np.median(variance), cut=volumes == "vb")
     rounds, trace = _ROUNDS if volumes == "vb" else 1, []
     for index in range(rounds):

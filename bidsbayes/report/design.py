@@ -105,6 +105,8 @@ def task_model(stored: Stored) -> str:
         else f"{stored.facts['reference']:.3g} s into each volume"
     )
     text = f"{_response(stored.settings)}, and the design was sampled {when}."
+    if delay := stored.settings.get("design.delay"):
+        text += f" All onsets were moved {abs(delay):g} s {'earlier' if delay < 0 else 'later'}."
     if periods := [f"{name} ({period:g} s)" for name, period in stored.settings.get("design.periods", {}).items()]:
         harmonics = plural(stored.settings["design.harmonics"], "harmonic")
         text += f" The periodic conditions {in_words(periods)} were instead modelled by {harmonics} of their period."

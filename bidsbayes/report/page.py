@@ -11,13 +11,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from bidsbayes import __version__
 from bidsbayes.outputs.names import Stem
 from bidsbayes.outputs.stored import Stored, stored_results
-from bidsbayes.report import design, physiology
+from bidsbayes.report import design, physiology, timing
 from bidsbayes.report.blocks import plural
 from bidsbayes.report.figures import STYLE
 from bidsbayes.report.references import REFERENCES
 from bidsbayes.report.sections import decomposition
 
-_ORDER = ("glm", "evidence", "diagnostics", "hrf", "phase", *decomposition.METHODS)
+_ORDER = ("glm", "nulls", "evidence", "diagnostics", "hrf", "phase", *decomposition.METHODS)
 _WORDS = {"ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction", "res": "resolution"}
 
 
@@ -104,7 +104,10 @@ def render(results: Sequence[Stored], failures: Sequence[str] = ()) -> str:
     combined = {(run, stored.analysis) for stored in results for run in stored.runs}
     final = [stored for stored in results if (stored.stem, stored.analysis) not in combined]
     checks: dict[Stem, list[dict[str, Any]]] = {}
+    timings = timing.timing_checks(results)
+    mistimed = [(_describe(task), check.warning) for task, check in timings.items() if check.mistimed]
     with matplotlib.rc_context(STYLE):
+        timing_pictures = [(_describe(task), timing.picture(check)) for task, check in timings.items()]
         parts = [_part(s, _section(s).results(s)) | {"headlines": _section(s).headlines(s)} for s in final]
         for stored in results:
             first = stored.is_run and stored.stem not in checks  # a run's analyses share its design and recordings
@@ -118,7 +121,8 @@ def render(results: Sequence[Stored], failures: Sequence[str] = ()) -> str:
         title=f"sub-{subject}" if subject else "Group",
         version=__version__,
         failures=failures,
-        warnings=_remarks(results, warning=True),
+        warnings=mistimed + _remarks(results, warning=True),
+        timings=timing_pictures,
         notes=_remarks(results, warning=False),
         parts=parts,
         checks=[(_describe(stem), found) for stem, found in checks.items()],

@@ -1,5 +1,7 @@
 """The report's section on the GLM."""
 
+from typing import Any
+
 import numpy as np
 
 from bidsbayes.outputs.names import Key
@@ -99,7 +101,8 @@ def _shrinkage(stored: Stored) -> Picture:
         effect, mean, above, below = (
             stored.map(Key(stat, entry["name"])) for stat in ("effect", "postmean", "ppm", "ppmneg")
         )
-        found = np.maximum(above, below) > stored.settings["ppm.probability"]
+        fact = next(fact for fact in stored.facts["contrasts"] if fact["name"] == entry["name"])
+        found = np.maximum(above, below) > contrasts.cut_of(stored, fact)
         step = max(1, len(effect) // 6000)
         for chosen, colour in ((~found, GREY), (found, ORANGE)):
             panel.plot(effect[chosen][::step], mean[chosen][::step], ".", color=colour, markersize=2, alpha=0.5)
@@ -136,24 +139,38 @@ def _classes(stored: Stored) -> Picture:
     return Picture("Measured and fitted time courses", caption, encode(figure))
 
 
+def _threshold_words(stored: Stored, abouts: list[dict[str, Any]]) -> str:
+    effect = stored.settings["ppm.effect"]
+    text = abouts[0]["ThresholdBasis"] if effect == "auto" else f"{effect:g}{contrasts.unit_of(stored)}"
+    if any(about.get("SlopeFactor", 1) != 1 for about in abouts):
+        text += " (for a slope, per sd of its covariate or modulator)"
+    return text
+
+
 def posterior_methods(stored: Stored) -> str:
     settings = stored.settings
-    used = {fact["about"].get("Prior") for fact in stored.facts["contrasts"]} - {None}
-    if not used:
+    abouts = [fact["about"] for fact in stored.facts["contrasts"] if not fact["joint"]]
+    if not abouts:
         return ""
+    used = sorted({about["Prior"] for about in abouts})
+    cut = contrasts.rate_of(stored) or f"{settings['ppm.probability']:g}"
+    clusters = f" in clusters of at least {settings['ppm.min_cluster']:g} mm³" if settings["ppm.min_cluster"] else ""
     text = (
-        f"Posterior probabilities that an effect exceeds {settings['ppm.effect']:g}{contrasts.unit_of(stored)} "
-        "were computed under "
+        f"Posterior probabilities that an effect exceeds {_threshold_words(stored, abouts)} were computed under "
+        f"{' or '.join(_PRIORS[prior] for prior in used)}, and thresholded at {cut}{clusters}."
     )
-    text += (
-        f"{' or '.join(_PRIORS[prior] for prior in sorted(used))}, and thresholded at {settings['ppm.probability']:g}"
-    )
-    return text + (
-        f" in clusters of at least {settings['ppm.min_cluster']:g} mm³." if settings["ppm.min_cluster"] else "."
-    )
+    if "adaptive" in used and "Threshold" in abouts[0]:  # release 0.1.0 learned it from the map as it was
+        text += " The prior was learned after the leading spatial patterns of the residuals were removed from the map."
+    return text
+
+
+def _band_methods(stored: Stored) -> str:
+    if not any("BandFactor" in fact["about"] for fact in stored.facts["contrasts"]):
+        return ""
+    return "Each contrast's variance was raised by any excess power of the whitened residuals in its frequency band."
 
 
 def methods(stored: Stored) -> list[str]:
     if not stored.is_run:
         return ["Runs were combined by weighting their unshrunk estimates by precision."] * (len(stored.runs) > 1)
-    return [design.task_model(stored), design.noise_model(stored), posterior_methods(stored)]
+    return [design.task_model(stored), design.noise_model(stored), _band_methods(stored), posterior_methods(stored)]

@@ -1,0 +1,71 @@
+"""The check for mistimed events: each run's evidence, and the verdict on a participant's runs of a task."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bidsbayes.analyses.data import RunData
+from bidsbayes.arrays import Array
+from bidsbayes.design.response import convolve, shape_of
+from bidsbayes.models.basis import Basis
+from bidsbayes.models.mistiming import DELAYS, delay_evidence, judge_timing
+from bidsbayes.outputs.names import Stem
+from bidsbayes.outputs.stored import Stored
+from bidsbayes.outputs.timing import TimingCheck
+
+_SAMPLE = 3000
+_MOST_CONDITIONS = 20  # more, as with one for each trial, are checked as one
+_LEAST_DOF = 10
+
+
+def timing_arrays(data: RunData) -> dict[str, Array]:
+    """What a run's result keeps for the check; nothing if it has no events that are convolved."""
+    design, settings = data.design, data.request.settings
+    periodic = settings["design.periods"]
+    conditions = [events for name, events in data.plan.conditions.items() if name not in periodic]
+    if len(conditions) > _MOST_CONDITIONS:
+        conditions = [np.vstack(conditions)]
+    is_nuisance = [column.condition is None or column.periodic for column in design.columns]
+    nuisance = design.matrix[design.keep][:, is_nuisance]
+    if not conditions or not nuisance.size or Basis.of(nuisance).dof - len(conditions) < _LEAST_DOF:
+        return {}
+    times = data.plan.run.timing.times[design.keep] - DELAYS[:, None]
+    tasks = np.stack([convolve(events, times, shape_of(settings["design.hrf"])) for events in conditions], axis=-1)
+    chosen = data.bold.voxels.sample(_SAMPLE)
+    evidence = delay_evidence(data.bold.values[:, chosen], tasks, nuisance, data.noise)
+    return {"timing_voxels": data.bold.voxels.flat[chosen], "timing_evidence": evidence.astype(np.float16)}
+
+
+def _summed(runs: Sequence[Stored]) -> Array:
+    """The evidence of runs on one grid, summed in each voxel over the runs that have it."""
+    samples = [run.array("timing_voxels") for run in runs]
+    voxels = np.unique(np.concatenate(samples))
+    total = np.zeros((*runs[0].array("timing_evidence").shape[:2], len(voxels)), np.float32)
+    for run, sample in zip(runs, samples, strict=True):
+        total[..., np.searchsorted(voxels, sample)] += run.array("timing_evidence")
+    return total
+
+
+def check_timing(stem: Stem, runs: Sequence[Stored]) -> TimingCheck | None:
+    """Pool the runs of a task. Those on different grids, as sessions may be, bring different voxels."""
+    runs = [run for run in runs if run.array("timing_voxels") is not None]
+    if not runs:
+        return None
+    by_grid: list[list[Stored]] = []
+    for run in runs:
+        alike = next((group for group in by_grid if group[0].voxels.grid.matches(run.voxels.grid)), None)
+        if alike is None:
+            by_grid.append([run])
+        else:
+            alike.append(run)
+    timing = judge_timing([_summed(group) for group in by_grid])
+    used = runs[0].settings["design.delay"]
+    return TimingCheck(
+        stem=str(stem),
+        analysis=runs[0].analysis,
+        runs=[str(run.stem) for run in runs],
+        delays=(used + DELAYS).tolist(),
+        scores=timing.scores.tolist(),
+        used=used,
+        suggested=used + timing.delay,
+    )

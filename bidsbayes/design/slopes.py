@@ -1,0 +1,59 @@
+"""Which coefficients are slopes, so that a threshold can apply per sd of a covariate, whatever its units.
+
+A column's spread is the sd of the covariate or modulator that it holds, and NaN where its coefficient is no slope.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bidsbayes.arrays import FloatArray
+from bidsbayes.design.matrix import Design
+
+NO_SLOPE = float("nan")
+
+
+def _is_constant(values: FloatArray) -> bool:
+    return bool(np.ptp(values) <= 1e-9 * np.abs(values).max())
+
+
+def modulator_spread(amplitudes: FloatArray) -> float:
+    """The sd of a condition's amplitudes, or their size where they are all alike."""
+    sizes = amplitudes[amplitudes != 0]
+    if not len(sizes):
+        return NO_SLOPE
+    if not _is_constant(sizes):
+        return float(amplitudes.std(ddof=1))
+    return NO_SLOPE if abs(sizes[0]) == 1 else float(abs(sizes[0]))
+
+
+def covariate_spread(values: FloatArray) -> float:
+    """The sd of a column that was written by hand, or the step between its values where it has only two."""
+    if _is_constant(values):
+        return NO_SLOPE
+    if len(np.unique(values)) > 2:
+        return float(values.std(ddof=1))
+    step = float(np.ptp(values))
+    return NO_SLOPE if np.isclose(step, 1, rtol=1e-9) else step
+
+
+def run_spreads(design: Design, conditions: Mapping[str, FloatArray]) -> FloatArray:
+    """The spread of each column of a run's design, given each condition's onsets, durations and amplitudes."""
+    return np.array(
+        [
+            modulator_spread(conditions[column.condition][:, 2]) if column.condition else covariate_spread(values)
+            for column, values in zip(design.columns, design.matrix[design.keep].T, strict=True)
+        ]
+    )
+
+
+def slope_factor(weights: FloatArray, spreads: FloatArray) -> float:
+    """What a threshold is multiplied by for a contrast: 1 over the spread for a slope, and 1 for any other contrast.
+
+    A difference or a mean of slopes counts as one slope.
+    """
+    weighed = np.abs(weights) > 1e-12 * np.abs(weights).max()
+    if np.isnan(spreads[weighed]).any():
+        return 1.0
+    parts = weights[weighed] / spreads[weighed]
+    return float(max(parts[parts > 0].sum(), -parts[parts < 0].sum()))

@@ -1,0 +1,194 @@
+"""The noise that voxels share, and maps cleaned of it.
+
+    z_n = b_n / s_n + a'L_n + own noise        a ~ N(0, I)
+
+The patterns L come from the residuals, and the amounts a from each map. A cleaned map serves only to learn a prior:
+real networks resemble the patterns, so taking them out of a reported effect would bias it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtri, stdtrit
+
+from bidsbayes.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.models.basis import Basis
+from bidsbayes.models.blocks import Block, as_groups, blocks_of
+from bidsbayes.models.estimates import Estimate
+from bidsbayes.parallel import each
+
+RUN_PATTERNS = 10
+GROUP_PATTERNS = 5  # fewer, because an effect that differs between participants is itself among their residuals
+_SAMPLE = 3000  # voxels from which the leading directions and the amounts are taken
+_SWEEPS = 15
+_OWN_NOISE = 0.75  # how far the cleaned variance follows the residuals, which know the contrast's noise only roughly
+
+
+@dataclass(frozen=True)
+class SharedNoise:
+    """The leading patterns of the noise in a map."""
+
+    patterns: FloatArray  # (patterns, voxels): each voxel's correlation with a leading direction of the residuals
+    from_time_series: bool = True  # rather than from participants' maps
+
+    def subset(self, voxels: BoolArray | IntArray) -> "SharedNoise":
+        return SharedNoise(self.patterns[:, voxels], self.from_time_series)
+
+    @property
+    def explained(self) -> FloatArray:
+        """The share of each voxel's residual variance that the patterns hold."""
+        return np.minimum(np.einsum("kn,kn->n", self.patterns, self.patterns, dtype=np.float64), 0.95)
+
+    def explained_by_chance(self, dof: float) -> float:
+        """What `explained` would average in independent noise, from the upper edge of the Marchenko-Pastur law."""
+        count, voxels = self.patterns.shape
+        even_share = count / dof
+        overfit = (1 + np.sqrt(dof / voxels)) ** 2 - 1
+        return min(even_share * (1 + overfit * (1 - even_share)), 0.9)
+
+    def strength(self, dof: float) -> float:
+        """The share of the variance that voxels have in common, beyond chance."""
+        chance = self.explained_by_chance(dof)
+        return max(float(self.explained.mean()) - chance, 0.0) / (1 - chance)
+
+
+def sample_of(voxels: int) -> slice:
+    """An even sample of a map."""
+    return slice(None, None, max(1, voxels // _SAMPLE))
+
+
+def unit_length(residuals: FloatArray) -> FloatArray:
+    """Each column scaled to length 1. A column of zeros stays as it is."""
+    lengths = np.sqrt(np.einsum("tn,tn->n", residuals, residuals))
+    return residuals / np.maximum(lengths, 1e-30)
+
+
+def leading_directions(rows: FloatArray, count: int) -> FloatArray:
+    """The (count, rows) orthonormal combinations of some rows that hold most of their energy."""
+    rows = rows.astype(np.float64)
+    _, vectors = np.linalg.eigh(rows @ rows.T)
+    return np.ascontiguousarray(vectors[:, ::-1][:, :count].T, np.float32)
+
+
+def find_shared_noise(bold: FloatArray, design: FloatArray, *, groups: IntArray | None = None) -> SharedNoise:
+    """The patterns of a run's least-squares residuals. One set serves all of the run's contrasts.
+
+    Parameters
+    ----------
+    bold : (volumes, voxels)
+    design : (volumes, columns), or (groups, volumes, columns) with each voxel's design in `groups`
+
+    Returns
+    -------
+    At most ten patterns, for the ``shared`` argument of `priors.adaptive`.
+    """
+    designs, groups = as_groups(bold, design, groups)
+    bases = each(Basis.of, designs)
+
+    def residuals(block: Block, values: FloatArray) -> FloatArray:
+        _, left = bases[block.group].split(block.of(values))
+        return unit_length(left)
+
+    chosen = sample_of(bold.shape[1])
+    sample = np.ascontiguousarray(bold[:, chosen])
+    count = min(RUN_PATTERNS, min(basis.dof for basis in bases) // 2)
+    directions = leading_directions(np.hstack([residuals(block, sample) for block in blocks_of(groups[chosen])]), count)
+    patterns = np.empty((count, bold.shape[1]), np.float32)
+
+    def project(block: Block) -> None:
+        patterns[:, block.voxels] = directions @ residuals(block, bold)
+
+    each(project, blocks_of(groups))
+    return SharedNoise(patterns)
+
+
+@dataclass(frozen=True)
+class RunNoise:
+    """One run's part in a combined map. Its arrays are fetched when needed, so that only one run's are in memory."""
+
+    positions: IntArray  # of its voxels among the combined map's
+    patterns: Callable[[], FloatArray]
+    variance: Callable[[], FloatArray]  # of its estimate
+
+
+def combine_shared_noise(runs: Sequence[RunNoise], combined: Estimate) -> SharedNoise:
+    """The patterns of the runs' precision-weighted mean."""
+    size = len(combined.effect)
+
+    def weighted(run: RunNoise) -> FloatArray:
+        own = run.patterns()
+        share = combined.variance[run.positions] / run.variance()
+        placed = np.zeros((len(own), size), np.float32)
+        placed[:, run.positions] = own * np.sqrt(share, dtype=np.float32)
+        return placed
+
+    samples = [weighted(run)[:, sample_of(size)].copy() for run in runs]
+    count = max(len(sample) for sample in samples)
+    directions = leading_directions(np.vstack(samples), count)
+    starts = np.cumsum([len(sample) for sample in samples])[:-1]
+    patterns = np.zeros((count, size), np.float32)
+    for run, part in zip(runs, np.split(directions, starts, axis=1), strict=True):
+        patterns += part @ weighted(run)
+    return SharedNoise(patterns)
+
+
+def _robust_amounts(values: FloatArray, rows: FloatArray) -> FloatArray:
+    """A ridge regression of values on (amounts, voxels) rows, in which active voxels lose their weight."""
+    amounts = np.zeros(len(rows))
+    for _ in range(_SWEEPS):
+        weighted = rows * np.exp(-((values - amounts @ rows) ** 2) / 3)
+        amounts = np.linalg.solve(weighted @ rows.T + np.eye(len(rows)), weighted @ values)
+    return amounts
+
+
+@dataclass(frozen=True)
+class Chance:
+    """The part of a map that is put down to shared noise."""
+
+    amounts: FloatArray  # (patterns,)
+    values: FloatArray  # (voxels,), in standard errors
+
+
+def chance_part(scores: FloatArray, shared: SharedNoise, dof: float) -> Chance:
+    """What shared noise explains of a map of t or z scores, as far as chance could have brought it."""
+    count, voxels = shared.patterns.shape
+    if not count:
+        return Chance(np.zeros(0), np.zeros(voxels))
+    chosen = sample_of(voxels)
+    sample = scores[chosen].astype(np.float64)
+    rows = shared.patterns[:, chosen].astype(np.float64)
+    amounts = _robust_amounts(sample, rows)
+
+    # Amounts that chance would hardly give, together or one by one, are mostly effects that resemble the patterns.
+    amounts /= max(1.0, np.mean(amounts**2) / fdtri(count, dof, 0.999))
+    limit = stdtrit(dof, 0.994)
+    amounts = amounts.clip(-limit, limit)
+
+    # The patterns miss some of the map's overall shift, the more so the fewer residuals they come from.
+    (shift,) = _robust_amounts(sample - amounts @ rows, np.ones((1, len(sample))))
+    reach = np.linalg.norm(rows.mean(axis=1)) * (limit - 2)
+    return Chance(amounts, amounts @ shared.patterns + np.clip(shift, -reach, reach))
+
+
+def cleaned(estimate: Estimate, shared: SharedNoise) -> Estimate:
+    """The estimate without the noise that its voxels share, as if the patterns' directions had been regressors."""
+    dof = estimate.typical_dof
+    error = np.sqrt(estimate.variance, dtype=np.float64) if estimate.tail_z is None else estimate.normal_sd
+    chance = chance_part(estimate.effect / error, shared, dof)
+    effect = estimate.effect - error * chance.values
+    own = (1 - shared.explained) / (1 - shared.explained_by_chance(dof)) * (1 + chance.amounts @ chance.amounts / dof)
+    ratio = _OWN_NOISE * own + 1 - _OWN_NOISE
+    left = np.maximum(estimate.dof - _OWN_NOISE * len(shared.patterns), 1.0)
+    tail_z = None if estimate.tail_z is None else effect / (error * np.sqrt(ratio))
+    return Estimate(effect, estimate.variance * ratio, left, tail_z)
+
+
+def imagined_nulls(scores: FloatArray, shared: SharedNoise, dof: float) -> float:
+    """How many null voxels a prior should imagine beside a cleaned map of z scores.
+
+    Noise that the patterns miss still moves and widens the bulk of the map a little, and many thousands of voxels
+    would make that look certain. The count grows with the null voxels, with what they share, and with few residuals.
+    """
+    null_share = min(1.0, float(np.mean(np.abs(scores) < 1)) / 0.68)
+    return len(scores) * null_share**2 * shared.strength(dof) * (0.06 + 5 / dof**2)
