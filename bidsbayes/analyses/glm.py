@@ -71,7 +71,11 @@ def _thresholds(data: RunData, fit: GlmFit) -> list[Threshold]:
 def _with_ard(data: RunData, noise: NoiseModel, fit: GlmFit) -> tuple[GlmFit, list[Estimate]]:
     """The flat prior's estimates at the noise level of the fit with the ARD prior, and that fit's own."""
     rows = np.array([weights[0] for _, weights in data.contrasts]).reshape(-1, len(data.design.columns))
-    ard = ard_posterior(data.bold.values, data.design.fitted, rows, noise, groups=data.groups)
+    # The vague prior is for coefficients in percent, so the columns are brought to such units.
+    spreads = np.where(data.design.in_family("task"), run_spreads(data.design, data.plan.conditions), np.nan)
+    unit = Threshold.of_run(data.request.settings, float(np.median(fit.noise_sd))).data_unit
+    scales = unit / np.nan_to_num(spreads, nan=1.0)
+    ard = ard_posterior(data.bold.values, data.design.fitted * scales, rows * scales, noise, groups=data.groups)
     estimates = [estimate.widened(ard.noise_ratio) for estimate in fit.estimates]
     shrunk = [
         Estimate(mean, variance * float(factor))

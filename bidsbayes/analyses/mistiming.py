@@ -8,7 +8,7 @@ from bidsbayes.analyses.data import RunData
 from bidsbayes.arrays import Array
 from bidsbayes.design.response import convolve, shape_of
 from bidsbayes.models.basis import Basis
-from bidsbayes.models.mistiming import DELAYS, delay_evidence, judge_timing
+from bidsbayes.models.mistiming import DELAYS, RunEvidence, delay_evidence, judge_timing
 from bidsbayes.outputs.names import Stem
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.outputs.timing import TimingCheck
@@ -36,29 +36,18 @@ def timing_arrays(data: RunData) -> dict[str, Array]:
     return {"timing_voxels": data.bold.voxels.flat[chosen], "timing_evidence": evidence.astype(np.float16)}
 
 
-def _summed(runs: Sequence[Stored]) -> Array:
-    """The evidence of runs on one grid, summed in each voxel over the runs that have it."""
-    samples = [run.array("timing_voxels") for run in runs]
-    voxels = np.unique(np.concatenate(samples))
-    total = np.zeros((*runs[0].array("timing_evidence").shape[:2], len(voxels)), np.float32)
-    for run, sample in zip(runs, samples, strict=True):
-        total[..., np.searchsorted(voxels, sample)] += run.array("timing_evidence")
-    return total
+def _evidence(run: Stored, runs: Sequence[Stored]) -> RunEvidence:
+    """Runs on different grids, as sessions may be, share no voxel."""
+    grid = next(index for index, other in enumerate(runs) if other.voxels.grid.matches(run.voxels.grid))
+    return RunEvidence(run.array("timing_voxels") * len(runs) + grid, run.array("timing_evidence"))
 
 
 def check_timing(stem: Stem, runs: Sequence[Stored]) -> TimingCheck | None:
-    """Pool the runs of a task. Those on different grids, as sessions may be, bring different voxels."""
+    """The verdict on the runs of a task, if any of them could be checked."""
     runs = [run for run in runs if run.array("timing_voxels") is not None]
     if not runs:
         return None
-    by_grid: list[list[Stored]] = []
-    for run in runs:
-        alike = next((group for group in by_grid if group[0].voxels.grid.matches(run.voxels.grid)), None)
-        if alike is None:
-            by_grid.append([run])
-        else:
-            alike.append(run)
-    timing = judge_timing([_summed(group) for group in by_grid])
+    timing = judge_timing([_evidence(run, runs) for run in runs])
     used = runs[0].settings["design.delay"]
     return TimingCheck(
         stem=str(stem),

@@ -9,7 +9,7 @@ from bidsbayes.analyses.thresholds import Threshold
 from bidsbayes.arrays import BoolArray, FloatArray
 from bidsbayes.models.clusters import find_clusters
 from bidsbayes.models.estimates import Estimate, JointEstimate
-from bidsbayes.models.priors import MIN_VOXELS, PRIORS, Posterior, adaptive, fdr_cut
+from bidsbayes.models.priors import MIN_VOXELS, Posterior, adaptive, ard, fdr_cut, flat
 from bidsbayes.models.shared_noise import SharedNoise
 from bidsbayes.notes import warn
 from bidsbayes.outputs.names import Key
@@ -33,7 +33,9 @@ def choose_prior(settings: Settings, voxels: int) -> str:
 def posterior_of(prior: str, estimate: Estimate, threshold: Threshold, shared: SharedNoise | None) -> Posterior:
     if prior == "adaptive":
         return adaptive(estimate, threshold.value, shared)
-    return PRIORS[prior](estimate, threshold.value)
+    if prior == "ard":
+        return ard(estimate, threshold.value, unit=threshold.data_unit * threshold.slope_factor)
+    return flat(estimate, threshold.value)
 
 
 @dataclass(frozen=True)

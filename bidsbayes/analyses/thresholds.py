@@ -10,6 +10,7 @@ from bidsbayes.settings import Settings
 
 AUTO = "auto"  # the value of ppm.effect that stands for a share of the typical sd
 _SHARE_OF_SD = 0.1
+_OF_SETTING = "ppm.effect"
 _OF_NOISE = "a tenth of the typical sd of the noise"
 _OF_PARTICIPANTS = "a tenth of the typical sd between participants"
 
@@ -26,6 +27,11 @@ class Threshold:
         return self.size * self.slope_factor
 
     @property
+    def data_unit(self) -> float:
+        """What stands for one percent: the typical sd, where the threshold is a share of it."""
+        return 1.0 if self.basis == _OF_SETTING else self.size / _SHARE_OF_SD
+
+    @property
     def sidecar(self) -> dict[str, Any]:
         return {"Threshold": self.value, "ThresholdBasis": self.basis, "SlopeFactor": self.slope_factor}
 
@@ -33,7 +39,7 @@ class Threshold:
     def of_run(cls, settings: Settings, noise_sd: float, slope_factor: float = 1.0) -> "Threshold":
         if settings["ppm.effect"] == AUTO:
             return cls(_SHARE_OF_SD * noise_sd, _OF_NOISE, slope_factor)
-        return cls(settings["ppm.effect"], "ppm.effect", slope_factor)
+        return cls(settings["ppm.effect"], _OF_SETTING, slope_factor)
 
     @classmethod
     def of_runs(cls, sidecars: Sequence[Mapping[str, Any]]) -> "Threshold":
@@ -46,7 +52,7 @@ class Threshold:
         """`first_level` and `term` are the slope factors of the participants' contrast and of the group's term."""
         if settings["ppm.effect"] == AUTO:  # the sd between participants is in their contrast's units already
             return cls(_SHARE_OF_SD * between_sd, _OF_PARTICIPANTS, term)
-        return cls(settings["ppm.effect"], "ppm.effect", first_level * term)
+        return cls(settings["ppm.effect"], _OF_SETTING, first_level * term)
 
 
 def typical_slope_factor(sidecars: Sequence[Mapping[str, Any]]) -> float:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.models.basis import Basis
 from bidsbayes.models.gls import Projector
 from bidsbayes.models.noise import NoiseModel
@@ -73,12 +73,14 @@ class Timing:
     delay: float  # what to add to the onsets; 0 unless that is far better
 
 
-def judge_timing(evidence: Sequence[FloatArray]) -> Timing:
-    """Choose a delay from `delay_evidence` that was summed over runs, for one or more sets of voxels.
+@dataclass(frozen=True)
+class RunEvidence:
+    voxels: IntArray  # numbers that are the same wherever runs share a voxel
+    log_factors: FloatArray  # from `delay_evidence`
 
-    A small gain in evidence buys no power, and noise alone gives some, so only a large one moves the delay.
-    """
-    pooled = np.concatenate(evidence, axis=-1)
+
+def _judge(pooled: FloatArray) -> Timing:
+    """A small gain in evidence buys no power, and noise alone gives some, so only a large one moves the delay."""
     log_factors = logsumexp(pooled, axis=1) - np.log(len(_SIZES))
     scores = np.maximum(log_factors - _NOTABLE, 0).mean(axis=1)
     as_given = scores[DELAYS == 0][0]
@@ -86,3 +88,21 @@ def judge_timing(evidence: Sequence[FloatArray]) -> Timing:
     if scores.max() <= 1.5 * as_given + by_chance:
         return Timing(scores, 0.0)
     return Timing(scores, float(DELAYS[scores.argmax()]))
+
+
+def judge_timing(runs: Sequence[RunEvidence]) -> Timing:
+    """Choose one delay for some runs. Among three or more, it may not rest on one, whose events can fit by chance."""
+    voxels = np.unique(np.concatenate([run.voxels for run in runs]))
+
+    def placed(run: RunEvidence) -> FloatArray:
+        everywhere = np.zeros((len(DELAYS), len(_SIZES), len(voxels)), np.float32)
+        everywhere[..., np.searchsorted(voxels, run.voxels)] = run.log_factors
+        return everywhere
+
+    pooled = np.zeros((len(DELAYS), len(_SIZES), len(voxels)), np.float32)
+    for run in runs:
+        pooled += placed(run)
+    timing = _judge(pooled)
+    if timing.delay and len(runs) > 2 and not all(_judge(pooled - placed(run)).delay for run in runs):
+        return Timing(timing.scores, 0.0)
+    return timing

@@ -32,16 +32,19 @@ def flat(estimate: Estimate, threshold: float) -> Posterior:
     return Posterior(estimate.effect, np.sqrt(estimate.variance), ndtr(above), ndtr(below), log_odds)
 
 
-def ard(estimate: Estimate, threshold: float) -> Posterior:
-    """A normal prior whose precision a each voxel learns for itself, at the fixed point of the variational updates."""
-    effect, variance = estimate.effect.astype(np.float64), estimate.normal_sd**2
+def ard(estimate: Estimate, threshold: float, *, unit: float = 1.0) -> Posterior:
+    """A normal prior whose precision a each voxel learns for itself, at the fixed point of the variational updates.
+
+    The vague prior on a is for effects in percent, and `unit` is the effect that stands for one percent.
+    """
+    effect, variance = estimate.effect.astype(np.float64) / unit, (estimate.normal_sd / unit) ** 2
     low, high = np.full(len(effect), -80.0), np.full(len(effect), np.log(1 + 0.5 / VAGUE))
     for _ in range(40):  # bisect on ln a
         middle = (low + high) / 2
         kept = 1 / (1 + np.exp(middle) * variance)
         too_high = np.exp(middle) * (2 * VAGUE + (kept * effect) ** 2 + kept * variance) > 1 + 2 * VAGUE
         low, high = np.where(too_high, low, middle), np.where(too_high, middle, high)
-    return flat(Estimate(kept * effect, kept * variance), threshold)
+    return flat(Estimate(kept * effect * unit, kept * variance * unit**2), threshold)
 
 
 def _moderated_sd(estimate: Estimate) -> FloatArray | float:

@@ -37,7 +37,7 @@ def test_known_answers_and_agreement_with_nilearn(app, out, real_data, name):
 
 @pytest.mark.parametrize("name", KNOWN)
 def test_real_data_need_no_option(app, out, real_data, name):
-    app(real_data / name, report=True)
+    assert ("mistimed" in app(real_data / name, report=True).err) == (name == "haxby")
     assert "Stephens" in one(out, "sub-*.html").read_text()
 
 

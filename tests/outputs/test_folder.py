@@ -110,13 +110,22 @@ def stored(tmp_path):
     return tmp_path / "bids"
 
 
-def test_format_1_is_resumed_reported_and_grouped(app, out, stored):
-    before, options = contents(out), ("--analysis", "glm", "evidence", "hrf", "--contrast=a=a")
-    assert "reading" not in app(stored, *options, report=True).err and contents(out) == before
-    z = values(out / "group", "*term-mean_stat-z")
-    app(stored, "--overwrite", level="group", report=True)
+def test_format_1_is_grouped_and_reported(app, out, stored):
+    before, z = contents(out / "sub-1"), values(out / "group", "*term-mean_stat-z")
+    assert "glm took" in app(stored, level="group", report=True).err
     np.testing.assert_allclose(values(out / "group", "*term-mean_stat-z"), z, atol=1e-3)
-    assert len(list(out.glob("*.html"))) == 3
+    assert "reading" not in app(stored, "--analysis=hrf", "--contrast=a=a", report=True).err
+    assert "above 0.1%" in one(out, "sub-1.html").read_text()
+    assert contents(out / "sub-1") == before
+
+
+def test_format_1_is_redone_with_the_same_effects_and_variances(app, out, stored):
+    patterns = [f"sub-1_task-t_space*stat-{stat}" for stat in ("effect", "variance")]
+    before = [values(out, pattern) for pattern in patterns]
+    err = app(stored, "--analysis", "glm", "evidence", "--contrast=a=a", "--participant-label=1").err
+    assert err.count("glm of") == err.count("evidence of") == 2
+    np.testing.assert_allclose([values(out, pattern) for pattern in patterns], before, rtol=1e-3, atol=1e-4)
+    app(stored, level="group")  # with one participant redone and one not
 
 
 def test_a_newer_format_is_refused(app, out, stored):

@@ -1,0 +1,59 @@
+"""Quick versions of ``benchmarks.calibration``."""
+
+import numpy as np
+import pytest
+
+from benchmarks.calibration import KINDS, WithTruth, posterior_of, signs_found
+from benchmarks.real_noise import RUNS, blobs, combined, group_null, load_runs, run_nulls, wager_mask
+from bidsbayes.models.glm import fit_glm
+from bidsbayes.models.priors import adaptive
+from tests.support import values
+
+
+def judge(maps):
+    """Whether each null map has any finding, and the same maps with effects in 5% of their voxels."""
+    result, rng = WithTruth(), np.random.default_rng(1)
+    for null in maps:
+        result.add(null, blobs(null, 0.05, rng))
+    return [signs_found(posterior_of(null), 0.95).any() for null in maps], result
+
+
+def assert_calibrated(result):
+    assert np.mean(result.errors) <= 0.035
+    assert result.cut.wrong_share <= 0.03 and result.fdr.wrong_share <= 0.06
+    assert 0.2 < result.cut.found_share < result.fdr.found_share
+
+
+def test_made_up_conditions(real_data):
+    maps = []
+    for name, count in zip(RUNS, (4, 6, 16, 4, 10), strict=True):
+        maps += [combined(runs) if len(runs) > 1 else runs[0] for runs in run_nulls(real_data, name, count, seed=3)]
+    any_found, result = judge(maps)
+    assert np.mean(any_found) <= 0.05
+    assert_calibrated(result)
+
+
+@pytest.mark.parametrize(("size", "student"), [(30, False), (12, True), (8, False)])
+def test_shuffled_groups(real_data, size, student):
+    rng = np.random.default_rng(4)
+    any_found, result = judge([group_null(real_data, kind, size, rng, student=student) for kind in KINDS * 7])
+    assert np.mean(any_found) <= 0.05
+    if size == 30:
+        assert_calibrated(result)
+
+
+@pytest.mark.parametrize(
+    ("name", "expression"), [("studyforrest", "house + scene - face - body"), ("pyhrf", "audio - video")]
+)
+def test_real_contrasts_keep_their_findings(real_data, name, expression):
+    (run,) = load_runs(real_data / name, f"--contrast=x={expression}")
+    (estimate,) = fit_glm(run.bold.values, run.design.fitted, [run.contrasts[0][1]], run.noise).estimates
+    without, aware = (np.count_nonzero(signs_found(adaptive(estimate, 0.1, s), 0.95)) for s in (None, run.shared))
+    assert aware >= 0.75 * without > 300
+
+
+def test_wagers_mean_keeps_its_findings(app, out, real_data, tmp_path):
+    wager_mask(real_data).to_filename(tmp_path / "mask.nii")
+    app(real_data / "wager", "-d", real_data / "wager", "--mask", tmp_path / "mask.nii", level="group")
+    found = np.maximum(values(out, "*stat-ppm_"), values(out, "*stat-ppmneg")) > 0.95
+    assert found.sum() >= 0.75 * 1827  # what the prior finds when it takes the noise to be independent
