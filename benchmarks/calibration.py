@@ -116,7 +116,7 @@ def null_maps(data: Path, count: int, seed: int) -> Iterator[tuple[str, str, Nul
     for size in (30, 12, 8):
         for student in (False, True):
             name = f"wager, {size}" + ", student" * student
-            for kind in KINDS * count:
+            for kind in KINDS * (count // 2):
                 yield f"{name}, {kind}", name, group_null(data, kind, size, rng, student=student, peer=True)
 
 

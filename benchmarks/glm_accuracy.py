@@ -19,6 +19,7 @@ from bidsbayes.design.response import convolve
 from bidsbayes.models.glm import fit_glm
 from bidsbayes.models.noise import learn_noise
 from bidsbayes.models.priors import adaptive
+from bidsbayes.models.shared_noise import find_shared_noise
 from bidsbayes.simulate.signals import add_noisy_volumes, block_events, correlated_noise, jittered_events
 
 
@@ -69,7 +70,8 @@ def measure(case: Case, seed: int = 0) -> dict[str, float]:
     bold, design, truth = simulate(case, seed=seed)
     weights, active = np.eye(design.shape[1])[0], truth > 0
     (estimate,) = fit_glm(bold, design, [weights], learn_noise(bold, design, tr=case.tr)).estimates
-    ppm, peer = adaptive(estimate, 0.1).above, nilearn_z(bold, design, weights)
+    ppm = adaptive(estimate, 0.1, find_shared_noise(bold, design)).above
+    peer = nilearn_z(bold, design, weights)
     return {
         "null": np.mean(estimate.z[~active] > 1.645),
         "nilearn null": np.mean(peer[~active] > 1.645),

@@ -22,7 +22,7 @@ RUN_PATTERNS = 10
 GROUP_PATTERNS = 5  # fewer, because an effect that differs between participants is itself among their residuals
 _SAMPLE = 3000  # voxels from which the leading directions and the amounts are taken
 _SWEEPS = 15
-_OWN_NOISE = 0.75  # how far the cleaned variance follows the residuals, which know the contrast's noise only roughly
+_OWN_NOISE = 0.75  # the most that a cleaned variance follows the residuals, which know a contrast's noise only roughly
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,15 @@ def leading_directions(rows: FloatArray, count: int) -> FloatArray:
     return np.ascontiguousarray(vectors[:, ::-1][:, :count].T, np.float32)
 
 
+def _volume_weights(sample: FloatArray, design: FloatArray) -> FloatArray:
+    """Weights that quieten loud volumes, as the fit does. They would otherwise take up all the patterns."""
+    _, left = Basis.of(design).split(sample)
+    variance = np.mean(unit_length(left) ** 2, axis=1)
+    usual = np.median(variance)
+    loud = variance > usual + 3 * 1.4826 * np.median(np.abs(variance - usual))
+    return np.sqrt(np.divide(usual, variance, out=np.ones_like(variance), where=loud))
+
+
 def find_shared_noise(bold: FloatArray, design: FloatArray, *, groups: IntArray | None = None) -> SharedNoise:
     """The patterns of a run's least-squares residuals. One set serves all of the run's contrasts.
 
@@ -84,14 +93,15 @@ def find_shared_noise(bold: FloatArray, design: FloatArray, *, groups: IntArray 
     At most ten patterns, for the ``shared`` argument of `priors.adaptive`.
     """
     designs, groups = as_groups(bold, design, groups)
-    bases = each(Basis.of, designs)
-
-    def residuals(block: Block, values: FloatArray) -> FloatArray:
-        _, left = bases[block.group].split(block.of(values))
-        return unit_length(left)
-
     chosen = sample_of(bold.shape[1])
     sample = np.ascontiguousarray(bold[:, chosen])
+    weights = _volume_weights(sample, designs[0])
+    bases = each(Basis.of, designs * weights[:, None])
+
+    def residuals(block: Block, values: FloatArray) -> FloatArray:
+        _, left = bases[block.group].split(block.of(values) * weights[:, None])
+        return unit_length(left)
+
     count = min(RUN_PATTERNS, min(basis.dof for basis in bases) // 2)
     directions = leading_directions(np.hstack([residuals(block, sample) for block in blocks_of(groups[chosen])]), count)
     patterns = np.empty((count, bold.shape[1]), np.float32)
@@ -178,8 +188,10 @@ def cleaned(estimate: Estimate, shared: SharedNoise) -> Estimate:
     chance = chance_part(estimate.effect / error, shared, dof)
     effect = estimate.effect - error * chance.values
     own = (1 - shared.explained) / (1 - shared.explained_by_chance(dof)) * (1 + chance.amounts @ chance.amounts / dof)
-    ratio = _OWN_NOISE * own + 1 - _OWN_NOISE
-    left = np.maximum(estimate.dof - _OWN_NOISE * len(shared.patterns), 1.0)
+    # Patterns that are absent from the map are not shared, as when each voxel merely has slow noise of its own.
+    trust = min(_OWN_NOISE, 2 * (chance.amounts @ chance.amounts) / max(len(chance.amounts), 1))
+    ratio = trust * own + 1 - trust
+    left = np.maximum(estimate.dof - trust * len(shared.patterns), 1.0)
     tail_z = None if estimate.tail_z is None else effect / (error * np.sqrt(ratio))
     return Estimate(effect, estimate.variance * ratio, left, tail_z)
 

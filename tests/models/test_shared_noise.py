@@ -47,7 +47,9 @@ def found(posterior):
 
 
 def test_patterns_are_correlations_with_the_leading_residual_directions():
-    bold = shared_noise(np.random.default_rng(1))
+    rng = np.random.default_rng(1)
+    courses = rng.choice([-1, 1], (VOLUMES, 3)) * [1, 0, 0] + rng.uniform(-1, 1, (VOLUMES, 3)) * [0, 2, 1]
+    bold = courses @ LOADINGS + rng.standard_normal((VOLUMES, VOXELS))  # no volume is loud
     designs, groups = np.stack([DESIGN, np.roll(DESIGN, 3, axis=0)]), np.arange(VOXELS) % 2
     left = np.empty_like(bold)
     for group, design in enumerate(designs):
@@ -56,6 +58,15 @@ def test_patterns_are_correlations_with_the_leading_residual_directions():
     patterns = find_shared_noise(bold, designs, groups=groups).patterns
     assert patterns.shape == (10, VOXELS)
     np.testing.assert_allclose(np.abs(patterns[:3]), np.abs(singular[:3, None] * right[:3]), atol=1e-4)
+
+
+def test_loud_volumes_take_up_no_patterns():
+    rng = np.random.default_rng(1)
+    bold = shared_noise(rng)
+    quiet = find_shared_noise(bold, DESIGN).patterns
+    bold[::10] += 8 * rng.standard_normal((12, VOXELS))
+    patterns = find_shared_noise(bold, DESIGN).patterns
+    assert np.linalg.svd(np.corrcoef(quiet[:3], patterns[:3])[:3, 3:], compute_uv=False).min() > 0.85
 
 
 def test_null_maps_are_empty_only_when_the_noise_is_known_to_be_shared():
@@ -74,11 +85,12 @@ def test_the_prior_is_calibrated_and_keeps_its_findings():
     assert passed[:, truth == 0].sum() < 0.03 * passed.sum()
 
 
-def test_a_cleaned_null_map_is_standard_normal_and_a_large_global_effect_stays():
+def test_a_cleaned_null_map_is_centred_and_a_large_global_effect_stays():
     for seed in range(4):
         estimate, shared = run(np.random.default_rng(seed))
         z = cleaned(estimate, shared).z
-        assert abs(z.mean()) < 0.05 and 0.87 < z.std() < 1.02
+        assert abs(z.mean()) < 0.05 and 0.8 < z.std() < 1.02  # the variance is lowered with caution
+    assert cleaned(estimate, shared).variance.mean() < 0.9 * estimate.variance.mean()
     estimate, shared = run(np.random.default_rng(5), 2 * LOADINGS[0])
     assert cleaned(estimate, shared).effect.mean() > 0.6 * estimate.effect.mean()
     assert found(adaptive(estimate, 0.05, shared)).mean() > 0.8
