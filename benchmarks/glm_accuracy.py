@@ -1,8 +1,6 @@
 """False positives, calibration and detection beside nilearn, on the simulations that the tests also use."""
 
-import argparse
 import shutil
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -112,12 +110,4 @@ def made_up(source: Path, folder: Path, kind: str, seed: int) -> tuple[float, fl
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of real datasets")
-    arguments = parser.parse_args()
     print(pd.DataFrame({name: measure(case) for name, case in CASES.items()}).T.round(3).to_string())
-    for name in ("studyforrest", "haxby") if arguments.data else ():
-        for kind in ("blocks", "events"):
-            with tempfile.TemporaryDirectory() as folder:
-                rates = [made_up(arguments.data / name, Path(folder, str(seed)), kind, seed) for seed in range(4)]
-            print(name, kind, "ours, nilearn's:", np.mean(rates, axis=0).round(3))

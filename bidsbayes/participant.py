@@ -93,14 +93,14 @@ def _carry_out(job: Job, subject: str, works: Sequence[Work]) -> None:
 
 
 def _check_timing(job: Job, task: Stem, works: Sequence[Work]) -> None:
-    """Warn of mistimed events, from all the runs of a task that the folder holds with these settings."""
+    """Warn of mistimed events, from all the runs of a task that the folder holds."""
     warnings = []
     for analysis in job.analyses:
         if analysis.checks_timing:
-            check = check_timing(task, [stored for work in works if (stored := work.finished(job, analysis))])
-            store_timing(job.output.root, task, analysis.name, check)
-            if check and check.mistimed:
-                warnings.append(check.warning)
+            found = (Stored.find(job.output.root, work.stem, analysis.name) for work in works)
+            checks = check_timing(task, [stored for stored in found if stored])
+            store_timing(job.output.root, task, analysis.name, checks)
+            warnings += [check.warning for check in checks if check.mistimed]
     with collect(str(task)):
         for text in dict.fromkeys(warnings):
             warn(text)

@@ -156,6 +156,11 @@ def group_models(data: GroupData) -> Iterator[GroupModel]:
         known = _has_variances(cohort, data)
         if not known:
             note("There are no variance maps, so the model is the t-test.")
+        if any("Threshold" not in sidecar for member in cohort.members for sidecar in member.sidecars):
+            note(
+                "Some participants' results are from release 0.1.0, and do not tell the sd of a modulator. If a "
+                "contrast has one, run the participant level again, so that its threshold is per sd."
+            )
         with Stack(data, cohort.members, grid, 1 + known, partial(_read, with_variances=known)) as stack:
             model = GroupModel(cohort, data, design, terms, stack)
             if not model.fit(model.typical, []).fitted.any():

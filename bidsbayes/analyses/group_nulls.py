@@ -9,7 +9,7 @@ from bidsbayes.analyses.cohort import GroupAnalysis, GroupData
 from bidsbayes.analyses.group_model import GroupModel, group_models
 from bidsbayes.analyses.nulls import SAMPLE, SUMMARY, as_columns, count_null, summary_rows
 from bidsbayes.analyses.posterior import choose_prior
-from bidsbayes.errors import UsageError
+from bidsbayes.errors import DataError, UsageError
 from bidsbayes.models.estimates import Estimate, concatenate
 from bidsbayes.models.group_noise import Maps, find_group_noise
 from bidsbayes.models.nulls import NullMap, residual_maps, shuffled, weighs_the_mean
@@ -18,6 +18,7 @@ from bidsbayes.parallel import each
 from bidsbayes.voxels import Voxels
 
 SHUFFLES = 100
+_LEAST_DOF = 5
 _REMEDY = "Look for outlying participants, try group.errors=student, and keep glm.prior=adaptive."
 
 
@@ -41,6 +42,12 @@ def _null_maps(model: GroupModel, residuals: Maps, terms: list[str], *, flip: bo
 
 def _rows(model: GroupModel) -> list[dict[str, Any]]:
     """The rates of each term that has a PPM. A term that weighs the mean needs sign flips."""
+    people, columns = model.design.matrix.shape
+    if people - columns < _LEAST_DOF:
+        raise DataError(
+            f"{people} participants with {model.name}, as in {model.cohort.files[0].path}, are too few to shuffle into "
+            f"null maps. This design needs {columns + _LEAST_DOF}; leave nulls out of --analysis."
+        )
     sample = model.sample(SAMPLE)
     residuals = residual_maps(sample, model.fit(sample, []).tau, model.design.matrix)
     voxels = residuals.effects.shape[1]

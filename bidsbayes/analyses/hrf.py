@@ -1,6 +1,7 @@
 """``--analysis hrf``: each region's response shape, and each voxel's level under it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from bidsbayes.analyses.request import Request
 from bidsbayes.analyses.thresholds import Threshold
 from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.design.contrasts import Contrast
+from bidsbayes.design.slopes import NO_SLOPE, slope_factor
 from bidsbayes.errors import listing
 from bidsbayes.models.hrf import fit_regional_hrf
 from bidsbayes.models.shapes import from_mean_course, timing
@@ -53,6 +55,11 @@ def response_table(regions: Sequence[int], times: FloatArray, bands: Sequence[Fl
     return {"region": np.repeat(regions, len(times)), "time": np.tile(times, len(regions)), **columns}
 
 
+def _spread(runs: Sequence[Stored | Result], condition: str) -> float:
+    known = [run.facts["spreads"][condition] for run in runs if condition in run.facts.get("spreads", {})]
+    return float(np.median(known)) if known else NO_SLOPE
+
+
 def _sample(result: Result, runs: Sequence[Stored | Result], positions: Sequence[IntArray], request: Request) -> Result:
     pool, settings = Pool(runs, positions), request.settings
     contrasts, times, canonical = _contrasts(request, pool.conditions), shape_times(settings), canonical_shape(settings)
@@ -63,6 +70,9 @@ def _sample(result: Result, runs: Sequence[Stored | Result], positions: Sequence
 
     levels = [level for run in runs for _, level in run.facts["noise"].values()]
     threshold = Threshold.of_run(settings, float(np.sqrt(np.median(levels))))
+    spreads = np.array([_spread(runs, name) for name in pool.conditions])
+    factors = np.array([slope_factor(row, spreads) for row in rows])
+    rows = rows / factors[:, None]  # so that one threshold serves all contrasts
 
     def region(label: int) -> dict[str, Any]:
         voxels, statistics = pool.region(label)
@@ -104,6 +114,7 @@ def _sample(result: Result, runs: Sequence[Stored | Result], positions: Sequence
         found = each(region, sorted(pool.names))
     for entry in found:
         maps[..., entry["voxels"]], labels[entry["voxels"]] = entry["maps"], entry["row"][0]
+    maps[:2] *= factors[:, None]
     table = dict(zip(_REGION_COLUMNS, zip(*(entry["row"] for entry in found), strict=True), strict=True))
     response = response_table(table["region"], times, [entry["band"] for entry in found])
     files: dict[str, Any] = {"regions": table, "response": response, "dseg": labels}
@@ -116,7 +127,9 @@ def _sample(result: Result, runs: Sequence[Stored | Result], positions: Sequence
         for stat, values in zip(("postmean", "postsd", "ppm"), maps[:, index], strict=True):
             key = Key(stat, contrast.name)
             result.files[key] = values
-            result.metadata[key] = {"Contrast": contrast.name, "Expression": contrast.text} | threshold.sidecar
+            result.metadata[key] = {"Contrast": contrast.name, "Expression": contrast.text} | replace(
+                threshold, slope_factor=float(factors[index])
+            ).sidecar
     stuck = [entry for entry in found if entry["trace"] is not None]
     if failed := [entry["row"][1] for entry in stuck if entry["agreement"] >= _AGREEMENT]:
         warn(

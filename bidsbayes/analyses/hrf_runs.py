@@ -10,6 +10,7 @@ from bidsbayes.analyses.regions import regions_of
 from bidsbayes.arrays import FloatArray, IntArray
 from bidsbayes.design.matrix import check_width
 from bidsbayes.design.response import SPM, Tent, basis_columns, convolve
+from bidsbayes.design.slopes import condition_spreads
 from bidsbayes.errors import DataError
 from bidsbayes.models.basis import Basis
 from bidsbayes.models.gls import Projector
@@ -78,6 +79,7 @@ def run_statistics(data: RunData) -> Result:
     result.facts |= {
         "atlas": source,
         "conditions": list(data.plan.conditions),
+        "spreads": {name: sd for name, sd in condition_spreads(data.plan.conditions).items() if not np.isnan(sd)},
         "dof": bases[0].dof,
         "noise": {str(label): pair for label, pair in zip(present, found, strict=True)},
         "names": {str(label): names.get(int(label), str(label)) for label in present},

@@ -42,13 +42,17 @@ def _evidence(run: Stored, runs: Sequence[Stored]) -> RunEvidence:
     return RunEvidence(run.array("timing_voxels") * len(runs) + grid, run.array("timing_evidence"))
 
 
-def check_timing(stem: Stem, runs: Sequence[Stored]) -> TimingCheck | None:
-    """The verdict on the runs of a task, if any of them could be checked."""
-    runs = [run for run in runs if run.array("timing_voxels") is not None]
-    if not runs:
-        return None
+def check_timing(stem: Stem, runs: Sequence[Stored]) -> list[TimingCheck]:
+    """The verdict on the runs of a task that could be checked, for each delay that they were given."""
+    by_delay: dict[float, list[Stored]] = {}
+    for run in runs:
+        if run.array("timing_voxels") is not None:
+            by_delay.setdefault(run.settings["design.delay"], []).append(run)
+    return [_check(stem, alike, used) for used, alike in by_delay.items()]
+
+
+def _check(stem: Stem, runs: Sequence[Stored], used: float) -> TimingCheck:
     timing = judge_timing([_evidence(run, runs) for run in runs])
-    used = runs[0].settings["design.delay"]
     return TimingCheck(
         stem=str(stem),
         analysis=runs[0].analysis,

@@ -77,7 +77,7 @@ def plan_run(run: Run, request: Request) -> Plan:
     if not run.preprocessed:
         warn("No preprocessed data were found, so the raw image is analysed as it is, without motion correction.")
     if run.events:
-        run.events.delayed(settings["design.delay"]).check_within(timing.length)
+        run.events.check_within(timing.length, settings["design.delay"])
     sampling = choose_sampling(run, settings["design.slicewise"])
     if request.model:
         with _blaming(run.events_file or run.image):

@@ -17,14 +17,29 @@ def _is_constant(values: FloatArray) -> bool:
     return bool(np.ptp(values) <= 1e-9 * np.abs(values).max())
 
 
-def modulator_spread(amplitudes: FloatArray) -> float:
-    """The sd of a condition's amplitudes, or their size where they are all alike."""
+def modulator_spread(amplitudes: FloatArray, *, beside_main_effect: bool = True) -> float:
+    """The sd of a condition's amplitudes, or their size where they are all alike.
+
+    Without a main effect beside it, the column is fitted through 0, and the sd is taken about 0. Amplitudes that
+    vary a little about 1 are then the condition itself, and no slope of tiny range.
+    """
     sizes = amplitudes[amplitudes != 0]
     if not len(sizes):
         return NO_SLOPE
-    if not _is_constant(sizes):
-        return float(amplitudes.std(ddof=1))
-    return NO_SLOPE if abs(sizes[0]) == 1 else float(abs(sizes[0]))
+    if _is_constant(sizes):
+        return NO_SLOPE if abs(sizes[0]) == 1 else float(abs(sizes[0]))
+    centre = amplitudes.mean() if beside_main_effect else 0.0
+    return float(np.sqrt(np.sum((amplitudes - centre) ** 2) / (len(amplitudes) - 1)))
+
+
+def condition_spreads(conditions: Mapping[str, FloatArray]) -> dict[str, float]:
+    """The spread of each condition, from its (events, 3) onsets, durations and amplitudes."""
+    plain = [events[:, 0] for events in conditions.values() if len(events) and _is_constant(events[:, 2])]
+    main_onsets = np.concatenate([[], *plain]).round(3)
+    return {
+        name: modulator_spread(events[:, 2], beside_main_effect=bool(np.isin(events[:, 0].round(3), main_onsets).all()))
+        for name, events in conditions.items()
+    }
 
 
 def covariate_spread(values: FloatArray) -> float:
@@ -39,9 +54,10 @@ def covariate_spread(values: FloatArray) -> float:
 
 def run_spreads(design: Design, conditions: Mapping[str, FloatArray]) -> FloatArray:
     """The spread of each column of a run's design, given each condition's onsets, durations and amplitudes."""
+    of_conditions = condition_spreads(conditions)
     return np.array(
         [
-            modulator_spread(conditions[column.condition][:, 2]) if column.condition else covariate_spread(values)
+            of_conditions[column.condition] if column.condition else covariate_spread(values)
             for column, values in zip(design.columns, design.matrix[design.keep].T, strict=True)
         ]
     )

@@ -48,13 +48,14 @@ class Events:
             warn(f"{self.table.path.name}: {absent} events with n/a in modulation have an amplitude of 1.")
         return np.nan_to_num(amplitudes, nan=1.0)
 
-    def check_within(self, run_length: float) -> None:
-        """Warn of events after the run, and refuse a file that mostly misses it."""
-        late = int(np.sum(self.onsets >= run_length))
-        outside = late + int(np.sum(self.onsets + self.durations < -60))
+    def check_within(self, run_length: float, delay: float = 0.0) -> None:
+        """Warn of events that a delay leaves after the run, and refuse a file that mostly misses it."""
+        late = int(np.sum(self.onsets + delay >= run_length))
+        outside = late + int(np.sum(self.onsets + delay + self.durations < -60))
         if outside > len(self.onsets) / 2:
             looks_like_ms = np.max(self.onsets) / 1000 < 1.5 * run_length < np.max(self.onsets) / 20
-            remedy = "They look like milliseconds: give" if looks_like_ms else "Check RepetitionTime, and give"
+            suspects = f"design.delay ({delay:g} s) and RepetitionTime" if delay else "RepetitionTime"
+            remedy = "They look like milliseconds: give" if looks_like_ms else f"Check {suspects}, and give"
             raise DataError(
                 f"{self.table.path}: {outside} of {len(self.onsets)} events fall outside the run, which lasts "
                 f"{run_length:g} s. {remedy} onsets and durations in seconds from the first volume."

@@ -40,23 +40,23 @@ def _path(root: Path, stem: Stem, analysis: str) -> Path:
     return root / stem.home / "log" / f"{stem.prefix(analysis)}_timing.json"
 
 
-def store_timing(root: Path, stem: Stem, analysis: str, check: TimingCheck | None) -> None:
-    """Keep a check, or with None forget it. A change takes the report with it."""
+def store_timing(root: Path, stem: Stem, analysis: str, checks: list[TimingCheck]) -> None:
+    """Replace a task's checks, one for each delay that its runs were given. A change takes the report with it."""
     path = _path(root, stem, analysis)
-    if _load(path) == check:
+    if _load(path) == checks:
         return
     with Batch() as batch:
-        if check:
-            batch.add(path, json_bytes(asdict(check)))
+        if checks:
+            batch.add(path, json_bytes([asdict(check) for check in checks]))
         batch.publish(remove=[root / report_of(stem.get("sub")), path])
 
 
-def _load(path: Path) -> TimingCheck | None:
+def _load(path: Path) -> list[TimingCheck]:
     with suppress(OSError, ValueError, TypeError):
-        return TimingCheck(**json.loads(path.read_bytes()))
-    return None
+        return [TimingCheck(**fields) for fields in json.loads(path.read_bytes())]
+    return []
 
 
 def stored_timings(root: Path, subject: str) -> list[TimingCheck]:
     paths = sorted((root / home_of(subject) / "log").glob("*_timing.json"))
-    return [check for path in paths if (check := _load(path))]
+    return [check for path in paths for check in _load(path)]

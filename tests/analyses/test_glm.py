@@ -12,7 +12,7 @@ from tests.support import ACTIVE, edit_table, one, table, values, volume
 
 KNOWN = {
     "studyforrest": ("house + scene - face - body", 9, 11),
-    # nilearn peaks at 9.3 here, but its z is 1.4 times too wide on made-up conditions: see docs/glm.md.
+    # nilearn peaks at 9.3 here, but its z is 1.4 times too wide on made-up conditions: see docs/calibration.md.
     "haxby": ("house - face", 6, 11),
     "pyhrf": ("audio - video", 7, 8.2),
 }

@@ -80,3 +80,12 @@ def test_made_up_designs_move_no_delay(real_data, name):
                 RunEvidence(np.arange(bold.shape[1]), delay_evidence(bold, tasks[..., None], nuisance, noise))
             )
         assert judge_timing(evidence).delay == 0
+
+
+def test_mending_one_session_keeps_the_warning_for_the_other(app, tmp_path):
+    study = small_study(tmp_path / "bids", ["sub-1_ses-1_task-t", "sub-1_ses-2_task-t"])
+    shift_onsets(study.root, 4)
+    app(study)
+    assert "mistimed" in app(study, "--session-label=1", "--set=design.delay=-4").err
+    assert "mistimed" not in app(study, "--session-label=2", "--set=design.delay=-4").err
+    assert "design.delay (-300 s)" in app(study, "--set=design.delay=-300", code=65).err

@@ -50,3 +50,8 @@ def test_limits_allow_for_chance_and_no_more():
 def test_a_difference_of_cell_means_needs_no_sign_flips():
     cells = np.repeat(np.eye(2), [3, 5], axis=0)
     assert weighs_the_mean(np.array([1, 0]), cells) and not weighs_the_mean(np.array([1, -1]), cells)
+
+
+def test_a_group_too_small_to_shuffle_is_refused(app, tmp_path):
+    few = ("--participant-label", "00", "01", "02", "03")
+    assert "too few" in app(*foreign_maps(tmp_path / "bids"), *few, "--analysis=nulls", level="group", code=65).err

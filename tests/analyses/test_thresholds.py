@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bidsbayes.design.slopes import NO_SLOPE, covariate_spread, modulator_spread, slope_factor
+from bidsbayes.design.slopes import NO_SLOPE, condition_spreads, covariate_spread, modulator_spread, slope_factor
 from bidsbayes.outputs.formats import image_bytes
 from bidsbayes.simulate.files import Study
 from tests.support import ACTIVE, VOXELS, edit_table, one, small_study, table, values
@@ -101,3 +101,17 @@ def test_the_false_discovery_rate_sets_the_cut_at_both_levels(app, out, tmp_path
     assert "false discovery rate of 10%" in one(out, "group.html").read_text()
     app(study, "--set=ppm.probability=0.99", level="group")
     assert sidecar(out, "task-t*stat-ppm")["ProbabilityCut"] == 0.99
+
+
+@pytest.mark.parametrize("analysis", ["glm", "hrf"])
+def test_amplitudes_that_hardly_vary_are_the_condition_itself(app, out, study, analysis):
+    for path in study.root.rglob("*_events.tsv"):
+        edit_table(path, lambda frame: frame.assign(modulation=100 + frame.index % 3))
+    app(study, "--contrast=a=a", "--analysis", analysis)
+    assert np.mean(values(out, "*t_space*stat-ppm_")[ACTIVE] > 0.95) > 0.9
+
+
+def test_a_modulator_beside_its_main_effect_is_a_slope():
+    events = np.array([[10, 0, 9.0], [20, 0, 10], [30, 0, 11]])
+    assert condition_spreads({"rt": events, "main": events * [1, 1, 0] + [0, 0, 1]})["rt"] == 1
+    assert condition_spreads({"rt": events})["rt"] > 10
