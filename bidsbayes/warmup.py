@@ -12,7 +12,8 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         study = simulate_study(Path(folder, "bids"), participants=2, runs=1, voxel_size=11).root
         published = ["--set=glm.prior=ard", "--set=noise.autocorrelation=false", "--set=sparse.posterior=coupled"]
-        others = ["participant", "--task=objects", *published, "--analysis", "glm", "sparse"]
+        published.append("--set=hrf.model=published")
+        others = ["participant", "--task=objects", *published, "--analysis", "glm", "sparse", "hrf"]
         for step in [*demo.steps(study), others]:
             if code := cli.main([str(study), str(Path(folder, "out")), *step, "--no-report"]):
                 return code

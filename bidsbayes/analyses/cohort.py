@@ -32,6 +32,8 @@ _INDIVIDUAL_SPACES = {
     "acpc",
 }
 _OF_A_FILE = ("sub", "desc", "contrast", "stat", *COMBINED_OVER)
+_IMPLIED = {"hrf.model": "published"}  # by results from before the setting, which had no other value
+_FORMER_DEFAULTS = _IMPLIED | {"evidence.runs": "independent"}
 # These leave what travels to the group level as it is.
 _HARMLESS = ("ppm.", "glm.prior", "random_seed", "contrasts", "evidence.prior_odds", "hrf.draws")
 
@@ -223,6 +225,14 @@ def _drop_unfinished(cohort: Cohort) -> None:
     cohort.drop({member.subject: "is unfinished: its runs are not combined" for member in loose})
 
 
+def _only_the_default_changed(key: str, settings: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether results differ in a setting only because those of release 0.1.0 have its default of that time."""
+    former = _FORMER_DEFAULTS.get(key)
+    newer = {repr(each.get(key)) for each in settings if "design.delay" in each}
+    older = [each.get(key, former) for each in settings if "design.delay" not in each]
+    return former is not None and len(newer) == 1 and all(value == former for value in older)
+
+
 def first_level_settings(cohorts: Sequence[Cohort], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that all participants share. A difference that matters is refused."""
     shared: dict[str, Any] | None = None
@@ -238,7 +248,7 @@ def first_level_settings(cohorts: Sequence[Cohort], defaults: Mapping[str, Any])
         ]
         agreed = {}
         for key in dict.fromkeys(key for each in settings for key in each):
-            values = [each.get(key, defaults.get(key)) for each in settings]
+            values = [each.get(key, _IMPLIED.get(key, defaults.get(key))) for each in settings]
             texts = [repr(sorted(value) if key == "nuisance" else value) for value in values]
             usual = Counter(texts).most_common(1)[0][0]
             odd = [index for index, text in enumerate(texts) if text != usual]
@@ -246,6 +256,11 @@ def first_level_settings(cohorts: Sequence[Cohort], defaults: Mapping[str, Any])
                 agreed[key] = values[0]
             elif key == "design.delay":  # it mends a fault that one participant's events may have and another's not
                 note(f"The participants' onsets were shifted by different amounts: {listing(sorted(set(texts)))} s.")
+            elif _only_the_default_changed(key, settings):
+                warn(
+                    f"Some participants' results are from release 0.1.0, whose default {key}={_FORMER_DEFAULTS[key]} "
+                    "misleads on real data. Run the participant level again for everyone."
+                )
             elif not key.startswith(_HARMLESS):
                 raise DataError(
                     f"Participants were analysed with different settings: {key} is {texts[odd[0]]} for "

@@ -7,6 +7,7 @@ import numpy as np
 from bidsbayes.analyses.base import Analysis
 from bidsbayes.analyses.data import RunData
 from bidsbayes.analyses.decomposition import (
+    Noise,
     check_even,
     component_count,
     components_setting,
@@ -14,7 +15,9 @@ from bidsbayes.analyses.decomposition import (
     fitting,
     write_components,
 )
-from bidsbayes.models.convsparse import SWEEPS, fit_convolutive
+from bidsbayes.arrays import FloatArray
+from bidsbayes.models.components import Components
+from bidsbayes.models.convsparse import SWEEPS, fit_convolutive, shrink_filters
 from bidsbayes.outputs.results import Result
 from bidsbayes.settings import Setting, count, number
 
@@ -31,21 +34,25 @@ def analyse(data: RunData) -> Result:
     settings, (values, scale) = data.request.settings, evenly_sampled(data)
     lags = max(1, round(settings["convsparse.filter_length"] / data.plan.run.timing.tr))
     size = component_count(data, "convsparse", min(_COMPONENTS, len(values) // (2 * lags)), values)
-    with fitting(data, "convsparse", settings["convsparse.restarts"] * SWEEPS) as advance:
-        rng = np.random.default_rng(data.request.seed)
-        found = fit_convolutive(
-            values,
-            size,
-            lags,
-            rng=rng,
-            pad=True,
-            l1=settings["convsparse.l1"],
-            restarts=settings["convsparse.restarts"],
-            advance=advance,
-        )
+    restarts, noise = settings["convsparse.restarts"], Noise.like(data)
+
+    def fit(series: FloatArray) -> Components:
+        rng, l1 = np.random.default_rng(data.request.seed), settings["convsparse.l1"]
+        found = fit_convolutive(series, size, lags, rng=rng, pad=True, l1=l1, restarts=restarts, advance=advance)
+        return shrink_filters(found, series, noise.evenly_sampled(data))
+
+    with fitting(data, "convsparse", 2 * restarts * SWEEPS) as advance:
+        found = noise.discount(fit(values), fit(noise.evenly_sampled(data)))
     return write_components(data, replace(found, courses=found.courses[: len(values)][data.design.keep]), scale)
 
 
 ANALYSIS = Analysis(
-    "convsparse", analyse, settings=SETTINGS, copies=2, needs_events=False, uses_contrasts=False, check=check_even
+    "convsparse",
+    analyse,
+    settings=SETTINGS,
+    copies=2,
+    needs_events=False,
+    uses_contrasts=False,
+    check=check_even,
+    revision=2,
 )

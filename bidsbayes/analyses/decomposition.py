@@ -16,16 +16,21 @@ from bidsbayes.design.nuisance import MOTION_NAMES
 from bidsbayes.design.response import convolve
 from bidsbayes.errors import DataError
 from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import Block, as_groups, batches_of
-from bidsbayes.models.components import Components
+from bidsbayes.models.blocks import Block, as_groups, batches_of, blocks_of
+from bidsbayes.models.components import Components, explained_by
+from bidsbayes.models.delays import delayed
+from bidsbayes.models.glm import fit_glm
 from bidsbayes.models.kalman import Filters
+from bidsbayes.models.links import find_links
+from bidsbayes.models.smoothing import Smoother
+from bidsbayes.models.support import draw_noise, net_explained, supported
 from bidsbayes.notes import progress_bar, warn
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.results import Result
 from bidsbayes.parallel import each
 from bidsbayes.settings import Setting, count, one_of
 
-_TASK_RELATED = 0.3
+_NOISE_CHANNELS = 5000
 
 
 def components_setting(analysis: str, default: int, meaning: str) -> Setting:
@@ -90,11 +95,83 @@ def check_even(plan: Plan, request: Request) -> None:
         )
 
 
+def warn_of_slice_timing(data: RunData) -> None:
+    """Warn where the slices were taken at different times, and those cannot be taken out of the delays."""
+    timing = data.plan.run.timing
+    if timing.slice_times is None or timing.corrected or data.plan.sampling.slice_group is not None:
+        return
+    spread = np.ptp(timing.slice_times)
+    if spread > 0:
+        warn(
+            "The image is not slice-time corrected and has no slice-wise design, so its delays include up to "
+            f"{spread:.2g} s of slice timing. Use a corrected image, or the one on the acquired grid."
+        )
+
+
+def _slice_offsets(data: RunData) -> FloatArray:
+    """How many TRs after the reference time each voxel was sampled. Smoothing has mixed them as it mixed the data."""
+    sampling, voxels = data.plan.sampling, data.bold.voxels
+    groups = sampling.groups(voxels)
+    if groups is None:
+        return np.zeros(len(voxels))
+    offsets = (sampling.times[1:, 0] - sampling.times[0, 0])[groups] / data.plan.run.timing.tr
+    if not data.request.smoothing:
+        return offsets
+    if data.plan.conditions:  # the responses were moved to the reference time before smoothing
+        return np.zeros(len(voxels))
+    return Smoother(voxels, data.request.smoothing)(offsets.astype(np.float32)).round(2)
+
+
+def _spread_out(data: RunData, values: FloatArray) -> FloatArray:
+    """Values of the kept volumes at all volumes, with 0 at the censored ones."""
+    return values if data.design.keep.all() else data.per_volume(values.T, 0.0).T.astype(np.float32)
+
+
 def evenly_sampled(data: RunData) -> tuple[FloatArray, FloatArray]:
-    """Cleaned data of unit variance at all volumes, with 0 at the censored ones, and each voxel's sd."""
+    """Cleaned data of unit variance at the reference time of all volumes, and each voxel's sd."""
+    warn_of_slice_timing(data)
     values = cleaned(data)
     scale = normalise(values)
-    return values if data.design.keep.all() else data.per_volume(values.T, 0.0).T.astype(np.float32), scale
+    values = _spread_out(data, values)
+    offsets, groups = np.unique(_slice_offsets(data), return_inverse=True)
+
+    def align(block: Block) -> None:
+        if offsets[block.group]:
+            values[:, block.voxels] = delayed(block.of(values), offsets[block.group])
+
+    each(align, blocks_of(groups))
+    return values, scale
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise like a run's, but independent between voxels, to which a decomposition is fitted for comparison."""
+
+    values: FloatArray  # (kept volumes, channels), cleaned and of unit variance
+    slowness: FloatArray  # (channels,), the lag-one correlation of each
+    voxel_slowness: FloatArray  # the same for the run's voxels
+
+    @classmethod
+    def like(cls, data: RunData) -> "Noise":
+        classes = fit_glm(data.bold.values, data.design.fitted, [], data.noise, groups=data.groups).noise_class
+        chosen = classes[data.bold.voxels.sample(_NOISE_CHANNELS)]
+        drawn = draw_noise(data.noise, chosen, np.random.default_rng([data.request.seed, 1]))
+        values = _nuisance(data).remove(drawn).astype(np.float32)
+        normalise(values)
+        return cls(values, data.noise.lag_one[chosen], data.noise.lag_one[classes])
+
+    def evenly_sampled(self, data: RunData) -> FloatArray:
+        return _spread_out(data, self.values)
+
+    def discount(self, found: Components, in_noise: Components) -> Components:
+        """Take from components what the same fit finds in this noise."""
+        return supported(net_of(found, in_noise), self.voxel_slowness, in_noise, self.slowness)
+
+
+def net_of(found: Components, in_noise: Components) -> Components:
+    """Components with the variance that the same fit explains in noise taken from theirs."""
+    assert found.explained is not None and in_noise.explained is not None
+    return replace(found, explained=net_explained(found.explained, in_noise.explained))
 
 
 def normalise(values: FloatArray) -> FloatArray:
@@ -113,17 +190,18 @@ class Whitened:
     to_time: FloatArray  # (volumes, dimensions)
 
     @classmethod
-    def of(cls, data: RunData) -> "Whitened":
+    def of(cls, data: RunData, values: FloatArray) -> "Whitened":
+        """Whiten (kept volumes, channels) values of a run, which have been cleaned."""
         noise, free = data.noise, _nuisance(data).complement
         typical = Filters.of(np.array([noise.weights @ noise.lag_one]), np.ones(1), noise.extra, noise.gaps)
         root = np.linalg.solve(typical.whiten(0, np.eye(len(free))).T, free)  # root' root is the free part's covariance
         colour = np.linalg.cholesky(root.T @ root)
-        values = np.linalg.solve(colour, free.T).astype(np.float32) @ cleaned(data)
-        return cls(values, normalise(values), free @ colour)
+        white = np.linalg.solve(colour, free.T).astype(np.float32) @ values
+        return cls(white, normalise(white), free @ colour)
 
     def restore(self, found: Components) -> Components:
         """Components of the whitened data, in the run's own time base."""
-        explained = np.sum(found.courses**2, axis=0) * np.sum(found.maps**2, axis=1) / self.values.size
+        explained = explained_by(self.values, found.courses, found.maps)
         return replace(found, courses=self.to_time @ found.courses, explained=explained)
 
 
@@ -147,6 +225,17 @@ def _references(data: RunData) -> dict[str, dict[str, FloatArray]]:
 def _correlation(first: FloatArray, second: FloatArray) -> float:
     first, second = first - first.mean(), second - second.mean()
     return round(float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300)), 4)
+
+
+def _add_links(
+    data: RunData, entries: list[dict[str, Any]], courses: FloatArray, conditions: dict[str, FloatArray]
+) -> None:
+    times = data.plan.run.timing.times[data.design.keep]
+    rng = np.random.default_rng([data.request.seed, 2])
+    for link in find_links(courses, np.array(list(conditions.values())), times, _nuisance(data).remove, rng):
+        entry, name = entries[link.component], list(conditions)[link.condition]
+        entry["TaskRelated"].append(name)
+        entry["TaskP"] = round(link.p, 4)
 
 
 def write_components(
@@ -183,14 +272,17 @@ def write_components(
         }
         for name, index, course in zip(names, order, courses, strict=True)
     ]
-    for condition in references.get("Conditions", ()):
-        best = max(entries, key=lambda entry: abs(entry["Conditions"][condition]))
-        best["TaskRelated"] += [condition] * (
-            abs(best["Conditions"][condition]) >= max(_TASK_RELATED, *map(abs, best["Conditions"].values()))
-        )
+    if conditions := references.get("Conditions"):
+        _add_links(data, entries, courses, conditions)
     if not found.details.get("Supported", True):
-        warn("The data support no component. The strongest candidate is written, and is probably noise.")
-    content = {"Components": entries, "SamplingInterval": step, "Objective": found.trace, **found.details}
+        warn("The data support no component. What is written is probably noise.")
+    content = {
+        "Components": entries,
+        "SamplingInterval": step,
+        "Objective": found.trace,
+        "NetOfNoise": True,
+        **found.details,
+    }
     result.files[Key(suffix="decomposition")] = result.facts["decomposition"] = content
     result.arrays["scale"] = scale
     return result

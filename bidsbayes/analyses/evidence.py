@@ -31,9 +31,10 @@ SETTINGS = (
     ),
     Setting(
         "evidence.runs",
-        "independent",
-        one_of("independent", "shared"),
-        "Whether each run has effects of its own, so that log Bayes factors add, or all runs share them.",
+        "auto",
+        one_of("auto", "independent", "shared"),
+        "Whether each run has effects of its own, so that log Bayes factors add, or all runs share them; `auto` "
+        "averages the two Bayes factors.",
     ),
 )
 _FAMILIES = ("task", "drift", "motion", "cardiac", "respiratory")
@@ -104,6 +105,23 @@ def _shared(runs: Sequence[Stored], positions: Sequence[IntArray], size: int, ke
     return shared_bayes_factor(summed, counts, dimensions, np.array(list(orders.values())))
 
 
+def _over_runs(summed: FloatArray, shared: FloatArray, settings: Settings) -> FloatArray:
+    """The log Bayes factor of several runs, from those for effects of their own and for shared effects."""
+    if settings["evidence.runs"] == "auto":
+        return np.logaddexp(summed, shared) - np.log(2)
+    return shared if settings["evidence.runs"] == "shared" else summed
+
+
+def _warn_if_reversed(summed: FloatArray, shared: FloatArray, key: Key) -> None:
+    reversals = int(np.sum((shared > 3) & (summed < -3)))
+    if reversals > max(2, 0.002 * len(summed), 0.2 * np.sum(shared > 3)):
+        warn(
+            f"Summed over runs, the Bayes factors speak against {key.contrast or 'the task'} in {reversals:,} voxels "
+            "whose effect is weak in each run but consistent across them. To allow for one effect that the runs "
+            "share, use evidence.runs=auto or evidence.runs=shared."
+        )
+
+
 def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
     result, positions = united(runs)
 
@@ -111,26 +129,19 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
         summed = np.zeros(len(result.voxels))
         for run, where in zip(runs, positions, strict=True):
             summed[where] += run.map(key) if run.has(key) else 0
-        if len(runs) == 1:
+        if sum(run.has(key) for run in runs) == 1:
             return summed
         shared = _shared(runs, positions, len(summed), key, _scores_name(key))
-        if request.settings["evidence.runs"] == "shared":
-            return shared
-        reversed_ = int(np.sum((shared > 3) & (summed < -3)))
-        if reversed_ > max(2, 0.002 * len(summed), 0.2 * np.sum(shared > 3)):
-            warn(
-                f"Summed over runs, the Bayes factors speak against {key.contrast or 'the task'} in "
-                f"{reversed_:,} voxels "
-                "whose effect is weak in each run but consistent across them. To test one effect that the runs share, "
-                "use --set evidence.runs=shared."
-            )
-        return summed
+        if request.settings["evidence.runs"] == "independent":
+            _warn_if_reversed(summed, shared, key)
+        # Outside the masks of the runs that have a contrast, both factors are 1 and the map is 0.
+        return np.where(summed != 0, _over_runs(summed, shared, request.settings), 0)
 
     clean = np.zeros(len(result.voxels))
     for run, where in zip(runs, positions, strict=True):
         clean[where] += run.array("clean_logbf")
-    if len(runs) > 1 and request.settings["evidence.runs"] == "shared":
-        clean = _shared(runs, positions, len(clean), Key("logbf"), "clean_scores")
+    if len(runs) > 1:
+        clean = _over_runs(clean, _shared(runs, positions, len(clean), Key("logbf"), "clean_scores"), request.settings)
     nulls = float(np.mean([run.facts["extra_nulls"] for run in runs]))
     _add_task(result, total(Key("logbf")), clean, nulls, request.settings)
     result.facts["contrasts"] = list(contrast_facts(runs).values())
@@ -140,4 +151,4 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
     return result
 
 
-ANALYSIS = Analysis("evidence", analyse, combine_runs, SETTINGS, checks_timing=True, revision=2)
+ANALYSIS = Analysis("evidence", analyse, combine_runs, SETTINGS, checks_timing=True, revision=3)

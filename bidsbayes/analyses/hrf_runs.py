@@ -1,25 +1,28 @@
-"""The sufficient statistics of ``--analysis hrf``: made from each run, and added over a participant's runs."""
+"""What both models of ``--analysis hrf`` share: a run's stimuli and regions, and what is told of each region."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from bidsbayes.analyses.data import RunData
 from bidsbayes.analyses.regions import regions_of
+from bidsbayes.analyses.request import Request
 from bidsbayes.arrays import FloatArray, IntArray
+from bidsbayes.design.contrasts import Contrast
 from bidsbayes.design.matrix import check_width
 from bidsbayes.design.response import SPM, Tent, basis_columns, convolve
 from bidsbayes.design.slopes import condition_spreads
-from bidsbayes.errors import DataError
+from bidsbayes.errors import DataError, listing
 from bidsbayes.models.basis import Basis
-from bidsbayes.models.gls import Projector
-from bidsbayes.models.hrf import Statistics
+from bidsbayes.models.noise import NoiseModel
 from bidsbayes.models.slices import to_reference
+from bidsbayes.notes import note
 from bidsbayes.outputs.results import Result
-from bidsbayes.outputs.stored import Stored
-from bidsbayes.parallel import each
 from bidsbayes.settings import Settings
+
+RHAT, ESS, AGREEMENT = 1.05, 100, 0.95  # the bounds of a reliable region
+_LEAST_DOF = 10
 
 
 def shape_times(settings: Settings) -> FloatArray:
@@ -27,102 +30,99 @@ def shape_times(settings: Settings) -> FloatArray:
     return settings["hrf.step"] * np.arange(round(settings["hrf.length"] / settings["hrf.step"]) + 1)
 
 
-def _flexible_design(data: RunData) -> FloatArray:
-    """(1 + groups, volumes, columns) that fit early and late responses, whose misfit would pass for slow noise."""
-    times = np.atleast_2d(data.plan.sampling.times)[: 1 if data.groups is None else None]
-    task = [
-        c
-        for events in data.plan.conditions.values()
-        for c in basis_columns(events, times, "spm+derivative+dispersion", tr=1).values()
-    ]
+def canonical_shape(settings: Settings) -> FloatArray:
+    shape = SPM.impulse(shape_times(settings)[1:-1])
+    return shape / shape.max()
+
+
+def level_contrasts(request: Request, conditions: Sequence[str]) -> list[Contrast]:
+    """The contrasts that have a map of levels."""
+    asked = request.contrasts or [Contrast.of(name) for name in conditions]
+    usable = [contrast for contrast in asked if len(contrast.rows) == 1 and set(contrast.terms) <= set(conditions)]
+    if others := [contrast.name for contrast in asked if contrast not in usable]:
+        note(f"hrf maps single contrasts of conditions, and so skips {listing(others)}.")
+    return usable
+
+
+def contrast_rows(contrasts: Sequence[Contrast], conditions: Sequence[str]) -> FloatArray:
+    """(contrasts, conditions) weights."""
+    rows = [[contrast.rows[0].get(name, 0.0) for name in conditions] for contrast in contrasts]
+    return np.reshape(rows, (len(contrasts), len(conditions)))
+
+
+@dataclass(frozen=True)
+class PreparedRun:
+    result: Result  # with the facts on its regions and conditions
+    labels: IntArray  # (voxels,), 0 outside all regions
+    bold: FloatArray  # as if all slices had been taken at the reference time
+    stimuli: FloatArray  # (volumes, conditions, lags)
+    nuisance: FloatArray  # (volumes, columns)
+    flexible: FloatArray  # (volumes, columns)
+    noise: NoiseModel  # under the flexible design
+
+
+def designs_under(data: RunData, model: str) -> FloatArray:
+    """(1 + slice groups, volumes, columns): the conditions under a response model, and then the run's nuisance."""
+    times = np.atleast_2d(data.plan.sampling.times)
+    if data.groups is None:
+        times = times[:1]
+    conditions = data.plan.conditions.values()
+    task = [column for events in conditions for column in basis_columns(events, times, model, tr=1).values()]
     others = [np.broadcast_to(column.values, times.shape) for column in data.design.columns if column.family != "task"]
     return np.stack([*task, *others], axis=-1)[:, data.design.keep]
 
 
-def run_statistics(data: RunData) -> Result:
-    """Each region's statistics, whitened under its most probable class of noise and scaled to its noise level."""
-    result, settings, bold, design = data.new_result(), data.request.settings, data.bold.values, data.design
+def prepare_run(data: RunData) -> PreparedRun:
+    result, settings, design, conditions = data.new_result(), data.request.settings, data.design, data.plan.conditions
     labels, names, source = regions_of(data.plan.run, data.request, result.voxels)
     lags, times = shape_times(settings)[1:-1], data.plan.run.timing.times[design.keep]
-    check_width(len(lags) * len(data.plan.conditions))
-    stimuli = np.array(
-        [[convolve(e, times, Tent(lag, settings["hrf.step"])) for lag in lags] for e in data.plan.conditions.values()]
-    ).transpose(2, 0, 1)
-    flexible, *sliced = _flexible_design(data)
-    basis = Basis.of(flexible)
-    if basis.dof < 10:
+    check_width(len(lags) * len(conditions))
+    tents = [Tent(lag, settings["hrf.step"]) for lag in lags]
+    stimuli = np.array([[convolve(events, times, tent) for tent in tents] for events in conditions.values()])
+    # The derivatives fit early and late responses, whose misfit would otherwise pass for slow noise.
+    flexible, *sliced = designs_under(data, "spm+derivative+dispersion")
+    if Basis.of(flexible).dof < _LEAST_DOF:
         raise DataError(
             f"{data.plan.run.image} has too few volumes to estimate response shapes. Use fewer conditions or "
             "--nuisance terms."
         )
+    bold = data.bold.values
     if data.groups is not None:
-        to_reference(bold := bold.copy(), np.array(sliced), flexible, data.groups)
-    noise = data.learn_noise(bold, flexible)
-    projector, nuisance = Projector(basis, noise.filters), design.matrix[design.keep][:, ~design.in_family("task")]
-    bases = [Basis.of(noise.filters.whiten(index, nuisance)) for index in range(len(noise.weights))]
-    white = [b.remove(noise.filters.whiten(i, stimuli.reshape(len(times), -1))) for i, b in enumerate(bases)]
-    cross, energy = np.zeros((*stimuli.shape[1:], len(labels)), np.float32), np.zeros(len(labels))
-
-    def region(label: int) -> tuple[int, float]:
-        members = np.flatnonzero(labels == label)
-        scores = projector.score(bold[:, members[:: 1 + len(members) // 128]])
-        best = int(np.argmax(scores.log_likelihood.sum(axis=1) + np.log(noise.weights)))
-        level = float(np.median(scores.energy[best]) / basis.dof)
-        values = bases[best].remove(noise.filters.whiten(best, bold[:, members].astype(np.float64)))
-        cross[..., members] = (white[best].T @ values / level).reshape(*cross.shape[:2], -1)
-        energy[members] = np.einsum("tj,tj->j", values, values) / level
-        return best, level
-
-    present = np.unique(labels[labels > 0])
-    found = each(region, present)
-    result.arrays |= {"labels": labels, "cross": cross, "energy": energy, "grams": np.array([w.T @ w for w in white])}
+        bold = bold.copy()
+        to_reference(bold, np.array(sliced), flexible, data.groups)
+    result.arrays["labels"] = labels
     result.facts |= {
         "atlas": source,
-        "conditions": list(data.plan.conditions),
-        "spreads": {name: sd for name, sd in condition_spreads(data.plan.conditions).items() if not np.isnan(sd)},
-        "dof": bases[0].dof,
-        "noise": {str(label): pair for label, pair in zip(present, found, strict=True)},
-        "names": {str(label): names.get(int(label), str(label)) for label in present},
+        "conditions": list(conditions),
+        "spreads": {name: sd for name, sd in condition_spreads(conditions).items() if not np.isnan(sd)},
+        "names": {str(label): names.get(int(label), str(label)) for label in np.unique(labels[labels > 0])},
     }
-    return result
+    nuisance = design.matrix[design.keep][:, ~design.in_family("task")]
+    noise = data.learn_noise(bold, flexible)
+    return PreparedRun(result, labels, bold, stimuli.transpose(2, 0, 1), nuisance, flexible, noise)
 
 
-class Pool:
-    """The statistics of a participant's runs, whose conditions are matched by name."""
+@dataclass(frozen=True)
+class RegionShape:
+    label: int
+    name: str
+    voxels: IntArray  # their positions in the result
+    band: FloatArray  # (3, times): the mean and the ends of its 95% band
+    agreement: float
+    rhat: float
+    ess: float
+    trace: FloatArray  # (chains, draws) of the least settled quantity
+    p: float = float("nan")  # of the test for any response; the published model has none
+    responds: bool = True  # whether it passed that test
 
-    def __init__(self, runs: Sequence[Stored | Result], positions: Sequence[IntArray]) -> None:
-        self.conditions = sorted({name for run in runs for name in run.facts["conditions"]})
-        self.names = {int(label): name for run in runs for label, name in run.facts["names"].items()}
-        keys = ("labels", "cross", "energy", "grams")
-        self._runs: list[Any] = [
-            (run.facts, where, *map(run.array, keys)) for run, where in zip(runs, positions, strict=True)
-        ]
+    @property
+    def converged(self) -> bool:
+        return self.rhat < RHAT and self.ess > ESS
 
-    def region(self, label: int) -> tuple[IntArray, Statistics]:
-        """A region's voxels and statistics. Voxels share their runs: those that hold most of the region."""
-        held = [where[labels == label] for _, where, labels, *_ in self._runs]
-        voxels, chosen = max(held, key=len), list[int]()
-        for index in np.argsort([-len(own) for own in held], kind="stable"):
-            if 2 * len(shared := np.intersect1d(voxels, held[index])) > max(map(len, held)):
-                voxels, chosen = shared, [*chosen, index]
-        size, lags = len(self.conditions), self._runs[0][3].shape[1]
-        gram, cross, energy, dof = (
-            np.zeros((size, size, lags, lags)),
-            np.zeros((size, lags, len(voxels))),
-            np.zeros(len(voxels)),
-            0,
-        )
-        for facts, where, _, own_cross, own_energy, grams in (self._runs[index] for index in sorted(chosen)):
-            order, (best, level) = np.searchsorted(self.conditions, facts["conditions"]), facts["noise"][str(label)]
-            members = np.searchsorted(where, voxels)
-            gram[np.ix_(order, order)] += (
-                grams[best].reshape(len(order), lags, len(order), lags).transpose(0, 2, 1, 3) / level
-            )
-            cross[order] += own_cross[..., members]
-            energy, dof = energy + own_energy[members], dof + facts["dof"]
-        return voxels, Statistics(gram.transpose(0, 2, 1, 3), cross, energy, dof)
+    @property
+    def clear(self) -> bool:
+        return self.responds and self.agreement >= AGREEMENT
 
-
-def canonical_shape(settings: Settings) -> FloatArray:
-    shape = SPM.impulse(shape_times(settings)[1:-1])
-    return shape / shape.max()
+    @property
+    def reliable(self) -> bool:
+        return self.clear and self.converged

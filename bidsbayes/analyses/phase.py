@@ -7,6 +7,7 @@ import numpy as np
 
 from bidsbayes.analyses.base import Analysis, united
 from bidsbayes.analyses.data import RunData
+from bidsbayes.analyses.decomposition import warn_of_slice_timing
 from bidsbayes.analyses.plan import Plan
 from bidsbayes.analyses.request import Request
 from bidsbayes.arrays import FloatArray
@@ -97,6 +98,7 @@ def _add_maps(result: Result, sums: Mapping[str, FloatArray], request: Request) 
 
 
 def analyse(data: RunData) -> Result:
+    warn_of_slice_timing(data)
     result, sums = data.new_result(), {}
     rows = {name: Contrast.of(name).weights(data.design) for name in periodic_conditions(data.plan, data.request)}
     asked = [part for weights in rows.values() for part in (weights, *weights)]

@@ -4,15 +4,18 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
+import numpy as np
+
 from bidsbayes.analyses.request import Request
 from bidsbayes.arrays import IntArray
 from bidsbayes.errors import BidsBayesError, DataError, UsageError
 from bidsbayes.inputs.atlas import DEFAULT_ATLAS, Atlas, fetch_atlas, read_atlas, templateflow_home
 from bidsbayes.inputs.run import Run
-from bidsbayes.models.parcels import lattice_parcels
+from bidsbayes.models.parcels import lattice_parcels, parcel_name
 from bidsbayes.notes import note
 from bidsbayes.voxels import Voxels
 
+_MNI_CENTRE = (0.0, -18.0, 10.0)  # of the brain, in mm
 _SPACES_WITH_DEFAULT = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
 
 
@@ -50,7 +53,12 @@ def regions_of(run: Run, request: Request, voxels: Voxels) -> tuple[IntArray, di
         "No --atlas was given and no standard atlas can be had for this image, so the mask is divided into "
         "compact parcels."
     )
-    return lattice_parcels(voxels.grid.position(voxels.indices)), {}, "compact parcels of about 10 ml"
+    grid = voxels.grid
+    labels = lattice_parcels(grid.position(voxels.indices))
+    centre = grid.position((np.array(grid.shape) - 1) / 2)
+    if run.entities.get("space", "").startswith("MNI152"):
+        centre = np.array(_MNI_CENTRE)
+    return labels, {int(n): parcel_name(int(n), centre) for n in np.unique(labels)}, "compact parcels of about 10 ml"
 
 
 def fetch_standard_atlases() -> None:

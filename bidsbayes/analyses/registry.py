@@ -46,4 +46,6 @@ DEFAULTS: dict[str, Any] = {setting.key: setting.default for setting in SETTINGS
 def recipe(analysis: Analysis, request: Request) -> str:
     """A digest of how an analysis is done. Defaults are left out, so a release with new settings redoes nothing."""
     used = analysis.settings_used(request)
-    return digest([analysis.revision, {key: value for key, value in used.items() if value != DEFAULTS.get(key)}])
+    changed = {key: value for key, value in used.items() if value != DEFAULTS.get(key)}
+    revisions = [analysis.revision, unvr.REVISION] if "unvr" in request.nuisance else [analysis.revision]
+    return digest([*revisions, changed])

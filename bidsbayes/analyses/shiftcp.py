@@ -7,11 +7,13 @@ import numpy as np
 from bidsbayes.analyses.base import Analysis
 from bidsbayes.analyses.data import RunData
 from bidsbayes.analyses.decomposition import (
+    Noise,
     cleaned,
     component_count,
     components_setting,
     fitting,
     normalise,
+    warn_of_slice_timing,
     write_components,
 )
 from bidsbayes.analyses.phase import periodic_conditions, require_periods
@@ -19,6 +21,7 @@ from bidsbayes.analyses.plan import Plan
 from bidsbayes.analyses.request import Request
 from bidsbayes.arrays import FloatArray
 from bidsbayes.errors import DataError, UsageError, suggest
+from bidsbayes.models.components import Components
 from bidsbayes.models.shiftcp import fit_shifted_cp
 from bidsbayes.notes import note
 from bidsbayes.outputs.results import Result
@@ -90,10 +93,17 @@ def analyse(data: RunData) -> Result:
     scale, kept = normalise(values), timing.times[design.keep]
     resampler = CubicSpline(kept, np.eye(len(kept)))(times.ravel().clip(kept[0], kept[-1])).astype(np.float32)
     size = component_count(data, "shiftcp", 1, values)
-    with fitting(data, "shiftcp", size * _SWEEPS) as advance:
-        found = fit_shifted_cp((resampler @ values).reshape(*times.shape, -1), size, sweeps=_SWEEPS, advance=advance)
+    warn_of_slice_timing(data)
+
+    def fit(series: FloatArray) -> Components:
+        return fit_shifted_cp((resampler @ series).reshape(*times.shape, -1), size, sweeps=_SWEEPS, advance=advance)
+
+    noise = Noise.like(data)
+    with fitting(data, "shiftcp", 2 * size * _SWEEPS) as advance:
+        found = noise.discount(fit(values), fit(noise.values))
     late = 0.0 if data.groups is None else (data.plan.sampling.times[1:, 0] - timing.times[0])[data.groups]
     delays = (found.delays + (offset + late) * times.shape[1] / period) % times.shape[1]  # type: ignore[operator]
+    delays *= found.maps > 0
     details = found.details | {"Condition": name, "Period": period, "DelayRange": [0, period]}
     return write_components(data, replace(found, delays=delays, details=details), scale, signed=False, cycle=period)
 
@@ -107,4 +117,5 @@ ANALYSIS = Analysis(
     uses_contrasts=False,
     validate=validate,
     check=check,
+    revision=2,
 )

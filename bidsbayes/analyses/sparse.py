@@ -2,7 +2,14 @@
 
 from bidsbayes.analyses.base import Analysis
 from bidsbayes.analyses.data import RunData
-from bidsbayes.analyses.decomposition import Whitened, component_count, components_setting, fitting, write_components
+from bidsbayes.analyses.decomposition import (
+    Whitened,
+    cleaned,
+    component_count,
+    components_setting,
+    fitting,
+    write_components,
+)
 from bidsbayes.models.sparse import fit_sparse
 from bidsbayes.notes import warn
 from bidsbayes.outputs.results import Result
@@ -28,7 +35,7 @@ SETTINGS = (
 
 
 def analyse(data: RunData) -> Result:
-    settings, white = data.request.settings, Whitened.of(data)
+    settings, white = data.request.settings, Whitened.of(data, cleaned(data))
     if data.request.smoothing:
         warn(
             "sparse takes the noise to be independent between voxels. After smoothing it keeps components of noise too."
@@ -46,4 +53,6 @@ def analyse(data: RunData) -> Result:
     return write_components(data, white.restore(found), white.scale)
 
 
-ANALYSIS = Analysis("sparse", analyse, settings=SETTINGS, copies=4, needs_events=False, uses_contrasts=False)
+ANALYSIS = Analysis(
+    "sparse", analyse, settings=SETTINGS, copies=4, needs_events=False, uses_contrasts=False, revision=2
+)

@@ -26,6 +26,7 @@ class Components:
     delays: FloatArray | None = None  # (components, channels), in samples
     filters: FloatArray | None = None  # (components, lags, channels)
     details: dict[str, Any] = field(default_factory=dict)
+    gains: FloatArray | None = None  # (components, channels): the variance that each fits in each channel
 
 
 def check_count(components: int, samples: int, channels: int) -> None:
@@ -73,3 +74,16 @@ def sparse_directions(data: FloatArray, components: int) -> FloatArray:
             break
     directions = (vectors * scale) @ rotation.T
     return directions / np.linalg.norm(directions, axis=0)
+
+
+def apportioned(total: float, energies: FloatArray) -> FloatArray:
+    """What components explain together, divided by their own energies. Those do not add up where they overlap."""
+    return max(total, 0.0) * energies / max(energies.sum(), 1e-30)
+
+
+def explained_by(data: FloatArray, courses: FloatArray, maps: FloatArray) -> FloatArray:
+    """Each component's share of the sum of squares of (samples, channels) data."""
+    overlaps = (courses.T @ courses) * (maps @ maps.T)
+    along = np.sum((courses.T.astype(data.dtype) @ data) * maps, dtype=np.float64)
+    total = (2 * along - overlaps.sum()) / np.einsum("tn,tn->n", data, data).sum(dtype=np.float64)
+    return apportioned(total, np.diag(overlaps))

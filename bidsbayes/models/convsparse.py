@@ -4,13 +4,16 @@ cost = |Y - sum_d a_md * s_d|^2/2 + l1 |S|_1,    with each source's filters of u
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
+from scipy.linalg import eigh
 
 from bidsbayes.arrays import Array, FloatArray
 from bidsbayes.errors import DataError
-from bidsbayes.models.components import Components, check_count, gram
+from bidsbayes.models.basis import Basis
+from bidsbayes.models.components import Components, apportioned, check_count, gram
 from bidsbayes.parallel import each
 
 SWEEPS, _COOLING, _STEPS = 40, 24, 15
@@ -120,7 +123,48 @@ def fit_convolutive(
     runs = each(lambda own: _start(reduced, components, lags, floor, own, advance), rng.spawn(restarts))
     trace, sources = min(runs, key=lambda run: run[0][-1])
     filters = least_squares_filters(data, sources, range(lags))
-    design = lagged(sources, range(lags))[:samples].reshape(samples, components, lags).transpose(1, 0, 2)
-    explained = np.sum((design.mT @ design) * (filters @ filters.mT), axis=(1, 2)) / values.sum()
-    maps = np.take_along_axis(filters, np.abs(filters).argmax(axis=1)[:, None], axis=1)[:, 0]
-    return Components(maps, sources.T, np.array(trace), explained, filters=filters, details={"Offered": components})
+    gains = _gains(data, sources, lags)
+    explained = apportioned(_fitted_share(data, sources, filters), gains.sum(axis=1, dtype=np.float64))
+    details = {"Offered": components}
+    return Components(
+        _largest(filters), sources.T, np.array(trace), explained, filters=filters, details=details, gains=gains
+    )
+
+
+def _gains(data: FloatArray, sources: FloatArray, lags: int) -> FloatArray:
+    """The (sources, channels) variance that each source alone fits. Together, overlapping ones can cancel."""
+    bases = [Basis.of(lagged(source[None], range(lags))[: len(data)]) for source in sources]
+    return np.array([np.sum((basis.vectors.T.astype(data.dtype) @ data) ** 2, axis=0) for basis in bases]) / len(data)
+
+
+def _fitted_share(data: FloatArray, sources: FloatArray, filters: FloatArray) -> float:
+    """The share of the data's sum of squares that least-squares filters fit."""
+    design = lagged(sources, range(filters.shape[1]))[: len(data)].astype(data.dtype)
+    along = np.sum((design.T @ data) * filters.reshape(design.shape[1], -1), dtype=np.float64)
+    return float(along / np.einsum("tn,tn->n", data, data).sum(dtype=np.float64))
+
+
+def _largest(filters: FloatArray) -> FloatArray:
+    return np.take_along_axis(filters, np.abs(filters).argmax(axis=1)[:, None], axis=1)[:, 0]
+
+
+def shrink_filters(found: Components, data: FloatArray, noise: FloatArray) -> Components:
+    """Wiener-filter each channel's least-squares filters, along the directions in which they outgrow those of noise.
+
+    `noise` holds (samples, channels) like the data, but with nothing shared.
+    """
+    assert found.filters is not None and found.explained is not None
+    sources, lags, channels = found.filters.shape
+    design = lagged(found.courses.T, range(lags))[: len(data)]
+    seen = found.filters.reshape(sources * lags, channels).astype(np.float64)
+    by_chance = least_squares_filters(noise, found.courses.T, range(lags)).reshape(sources * lags, -1)
+    fitted = found.explained.sum()
+    null = (by_chance @ by_chance.T).astype(np.float64) / noise.shape[1]
+    left = (1 - fitted) / max(1 - np.sum((design.T @ design) * null) / len(noise) / np.mean(np.square(noise)), 0.05)
+    null = null * np.clip(left, 1e-6, 1) + (1e-9 * np.trace(null) + 1e-30) * np.eye(len(null))
+    ratios, directions = eigh(seen @ seen.T / channels, null)
+    kept = 1 - 1 / np.maximum(ratios, 1)
+    filters = (
+        ((null @ directions * kept) @ directions.T @ seen).reshape(found.filters.shape).astype(found.filters.dtype)
+    )
+    return replace(found, maps=_largest(filters), filters=filters)

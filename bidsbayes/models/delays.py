@@ -68,6 +68,13 @@ def peak_time(spectra: Array, length: int) -> FloatArray:
     return best_delays(spectra, np.ones(len(weights)), weights, length, np.zeros(len(spectra)))[0] % length
 
 
+def delayed(values: FloatArray, delay: float) -> FloatArray:
+    """(samples, n) values as they were `delay` samples earlier. Beyond their ends they are mirrored."""
+    mirrored = np.concatenate([values, values[::-1]])
+    turn = np.exp(-2j * np.pi * np.fft.rfftfreq(len(mirrored)) * delay)[:, None]
+    return np.fft.irfft(np.fft.rfft(mirrored, axis=0) * turn, len(mirrored), axis=0)[: len(values)]
+
+
 def structured(data: FloatArray, rank: int) -> IntArray:
     """The `SAMPLE` channels of (samples, channels) data with most energy in the leading principal components."""
     if data.shape[1] <= SAMPLE:

@@ -57,9 +57,10 @@ def _unit_geometric_mean(values: FloatArray) -> FloatArray:
     return values / np.exp(np.mean(np.log(values)))
 
 
-def _grid(short_tr: bool) -> tuple[FloatArray, FloatArray]:
+def class_grid(tr: float) -> tuple[FloatArray, FloatArray]:
+    """The rho and the share of every class that is on offer."""
     pairs = [(0.0, 0.0), (-0.3, 1.0), (-0.15, 1.0)]
-    pairs += [(rho, share) for rho in _RHOS + (0.98,) * short_tr for share in _SHARES]
+    pairs += [(rho, share) for rho in _RHOS + (0.98,) * (tr < 0.7) for share in _SHARES]
     rho, share = np.array(pairs).T
     return rho, share
 
@@ -102,9 +103,9 @@ def _fit_weights(log_likelihood: FloatArray, sweeps: int) -> tuple[FloatArray, f
     return weights.astype(np.float64) / weights.sum(), float(np.mean(np.log(weights @ likelihood) + peak))
 
 
-def _choose_classes(sample: _Sample, model: NoiseModel, short_tr: bool) -> NoiseModel:
+def _choose_classes(sample: _Sample, model: NoiseModel, tr: float) -> NoiseModel:
     """Offer the whole grid, and keep the heaviest classes."""
-    rho, share = _grid(short_tr)
+    rho, share = class_grid(tr)
     offered = replace(model, rho=rho, share=share)
     log_likelihood = np.hstack([scores.log_likelihood for _, scores in sample.scores(offered)])
     kept = np.arange(len(rho))
@@ -196,7 +197,7 @@ def learn_noise(
     rounds, trace = _ROUNDS if volumes == "vb" else 1, []
     for index in range(rounds):
         if index in (0, rounds - 2):
-            model = _choose_classes(sample, model, short_tr=tr < 0.7)
+            model = _choose_classes(sample, model, tr)
         scored = sample.scores(model)
         weights, objective = _fit_weights(np.hstack([scores.log_likelihood for _, scores in scored]), 100)
         trace.append(objective)

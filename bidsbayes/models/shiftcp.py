@@ -132,6 +132,7 @@ def fit_shifted_cp(
         explained,
         delays=delays % length,
         details=details,
+        gains=loadings**2 / length,
     )
 
 

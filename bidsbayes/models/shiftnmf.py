@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsbayes.arrays import Array, FloatArray
-from bidsbayes.models.components import Components, check_count
+from bidsbayes.models.components import Components, apportioned, check_count
 from bidsbayes.models.delays import best_delays, energy, parseval, shifts, structured
 from bidsbayes.parallel import each, spans
 
@@ -129,10 +129,11 @@ def fit_shifted_nmf(
     )
     trace, spectra = min(runs, key=lambda run: run[0][-1])
     courses = np.maximum(np.fft.irfft(spectra, length).T, 0)
-    loadings, delays, _ = project(
+    loadings, delays, errors = project(
         data, courses, bound=bound, baseline=baseline, sweeps=4 if len(chosen) < data.shape[1] else 60
     )
-    explained = np.sum(loadings**2, axis=1) * courses.var(axis=0) / np.sum(data.var(axis=0))
-    return Components(
-        loadings, courses, np.array(trace), explained, delays=delays * (loadings > 0), details={"Offered": components}
-    )
+    gains = loadings**2 * courses.var(axis=0)[:, None]
+    explained = apportioned(1 - errors.sum() / len(data) / np.sum(data.var(axis=0)), gains.sum(axis=1))
+    details = {"Offered": components}
+    delays = delays * (loadings > 0)
+    return Components(loadings, courses, np.array(trace), explained, delays=delays, details=details, gains=gains)

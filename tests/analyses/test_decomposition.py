@@ -3,10 +3,14 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy.stats import zscore
 
 from benchmarks.components_accuracy import VOXELS, blobs, recovery, task_correlations
+from benchmarks.real_responses import false_links
+from bidsbayes.design.response import convolve
 from bidsbayes.simulate.files import Study
 from bidsbayes.simulate.phantom import box
+from bidsbayes.simulate.signals import correlated_noise, jittered_events
 from tests.support import ACTIVE, one, small_study, table, volume
 
 
@@ -66,3 +70,48 @@ def test_real_task_components_are_near_fastica(real_data, out, name, analysis):
     """sparse falls short of FastICA by up to 0.04 (docs/components.md); this keeps the gap from growing."""
     ours, fastica = task_correlations(real_data / name, out, analysis)
     assert ours >= fastica - (0.04 if analysis == "sparse" else 0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["sparse"],
+        ["smoothsparse"],
+        ["smoothsparse", "--set=smoothsparse.penalise=time"],
+        ["shiftnmf"],
+        ["convsparse"],
+        ["shiftcp", "--set=design.periods.w=30"],
+    ],
+)
+def test_pure_noise_explains_nothing_and_follows_nothing(app, out, tmp_path, options):
+    study, voxels = Study.create(tmp_path / "bids"), box((8, 7, 5))
+    noise = correlated_noise(150, len(voxels), np.random.default_rng(5), rho=(0.1, 0.6))
+    study.add_run("sub-01_task-t", 100 + noise, voxels, 2.0, {"w": np.array([[0, 120, 1.0], [180, 120, 1.0]])})
+    app(study, "--analysis", *options)
+    entries = json.loads(one(out, "*decomposition.json").read_text())["Components"]
+    assert sum(entry["VarianceExplained"] for entry in entries) < 0.02
+    assert not any(entry["TaskRelated"] for entry in entries)
+    if options[0] in ("shiftnmf", "convsparse", "shiftcp"):
+        assert np.mean(volume(out, "*components") != 0) < 0.02
+
+
+@pytest.mark.parametrize("analysis", ["sparse", "smoothsparse", "shiftnmf", "convsparse"])
+def test_the_variance_explained_is_near_the_sources_true_share(app, out, tmp_path, analysis):
+    """Every voxel is a third source and two thirds noise."""
+    rng, study, voxels = np.random.default_rng(0), Study.create(tmp_path / "bids"), box((10, 10, 6))
+    source = zscore(convolve(jittered_events("a", 400, rng, gaps=(10, 30))["a"], 2.0 * np.arange(200)))
+    percent = np.sqrt(0.5) * source[:, None] + rng.standard_normal((200, len(voxels)))
+    study.add_run("sub-01_task-rest", 100 + percent, voxels, 2.0)
+    white = ("--set=design.drift=none", "--set=noise.autocorrelation=false", "--set=noise.volumes=none")
+    app(study, "--analysis", analysis, *white)
+    entries = json.loads(one(out, "*decomposition.json").read_text())["Components"]
+    assert 0.27 < sum(entry["VarianceExplained"] for entry in entries) < 0.35  # the charge for noise errs high
+
+
+def test_a_component_that_falls_with_a_condition_says_so(app, out, tmp_path):
+    app(small_study(tmp_path / "bids", ["sub-01_task-t"], effect=-3.0), "--analysis", "sparse", report=True)
+    assert "Component 1 falls with a (r = -0." in one(out, "sub-01.html").read_text()
+
+
+def test_made_up_conditions_rarely_get_a_real_component(real_data, out):
+    assert false_links(real_data / "pyhrf", out, "sparse", 100, np.random.default_rng(1)) <= 5

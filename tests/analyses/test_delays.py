@@ -6,9 +6,11 @@ import pytest
 from scipy.stats import zscore
 
 from bidsbayes.design.nuisance import cosine_drift
+from bidsbayes.design.response import convolve
 from bidsbayes.models import convsparse, shiftnmf
 from bidsbayes.models.basis import Basis
 from bidsbayes.simulate.files import Study
+from bidsbayes.simulate.signals import jittered_events
 from bidsbayes.simulate.waves import travelling_wave
 from tests.models.test_shifted import circular_rms
 from tests.support import VOXELS, one, table, values, volume
@@ -132,3 +134,16 @@ def test_refusals(app, tmp_path, analysis):
             study, "--analysis", "phase", "--set=design.periods={a=25,b=30}", '--set=phase.pairs.p=["a","b"]', code=64
         ).err
     )
+
+
+def test_synchronous_voxels_have_no_delay_whatever_their_slice(app, out, tmp_path):
+    rng, study, slice_times = np.random.default_rng(0), Study.create(tmp_path / "bids"), [0, 1.2, 0.4, 1.6, 0.8]
+    slices, events = VOXELS.indices[:, 2], jittered_events("a", 400, rng, gaps=(8, 24))["a"]
+    response = convolve(events, 2.0 * np.arange(200)[:, None] + slice_times)[:, slices]
+    percent = 2 * zscore(response) + rng.standard_normal(response.shape)
+    study.add_run("sub-01_task-rest", 100 + percent, VOXELS, 2.0, space=None, sidecar={"SliceTiming": slice_times})
+    app(study, "--analysis", "shiftnmf", "--set=shiftnmf.components=1")
+    delays = values(out, "*stat-delay")
+    assert values(out, "*components").min() > 0
+    np.testing.assert_allclose([delays[slices == index].mean() for index in range(5)], 0, atol=0.15)
+    assert "1.6 s of slice timing" in app(study, "--analysis", "shiftnmf", "--set=design.slicewise=false").err

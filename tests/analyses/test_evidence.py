@@ -8,11 +8,16 @@ from bidsbayes.simulate.files import Study
 from tests.support import ACTIVE, VOXELS, edit_table, one, table, values
 
 
-def test_runs_add_and_the_report_is_whole(app, out, study):
+def test_runs_are_combined_and_the_report_is_whole(app, out, study, tmp_path):
     app(study, "--analysis", "evidence", report=True)
+    for rule in ("independent", "shared"):
+        app(study, "--analysis", "evidence", f"--set=evidence.runs={rule}", to=tmp_path / rule)
     for name in ("evidence_stat-logbf", "contrast-a_stat-logbf"):
-        total = values(out, f"*t_space*{name}")
-        np.testing.assert_allclose(total, sum(values(out, f"*run-{run}*{name}") for run in "12"), atol=1e-4)
+        total, summed, shared = (
+            values(folder, f"*t_space*{name}") for folder in (out, tmp_path / "independent", tmp_path / "shared")
+        )
+        np.testing.assert_allclose(summed, sum(values(out, f"*run-{run}*{name}") for run in "12"), atol=1e-4)
+        np.testing.assert_allclose(total, np.logaddexp(summed, shared) - np.log(2), atol=1e-4)
         assert total[ACTIVE].min() > 3 and np.median(total[~ACTIVE]) < -2
     assert np.median(values(out, "*t_space*contrast-b_stat-logbf")) < -2
     assert np.mean((values(out, "*t_space*evidence_stat-ppm") > 0.5) == ACTIVE) > 0.97
@@ -47,10 +52,9 @@ def test_real_effects_have_evidence_and_made_up_ones_have_it_against(app, out, r
     conditions = pd.read_csv(next(root.rglob("*_events.tsv")), sep="\t").trial_type.unique()
     options += ("--contrast", f"any={';'.join(conditions)}")
     stem = "*task-" + {"studyforrest": "oneback", "haxby": "objects"}[name]
-    # Haxby's effects are weak in each of twelve runs. Summed factors then speak against them, which must be said.
-    assert ("evidence.runs=shared" in app(root, *options).err) == (name == "haxby")
-    assert np.median(values(out, f"{stem}_desc-evidence_contrast-x")[values(out, f"{stem}_mask") > 0]) < -2
-    app(root, *options, "--set=evidence.runs=shared")
+    if name == "haxby":  # its effects are weak in each of twelve runs, so summed factors speak against them
+        assert "evidence.runs=shared" in app(root, *options, "--set=evidence.runs=independent").err
+    assert "speak against" not in app(root, *options).err
     z, real, made_up = (
         values(out, f"{stem}_desc-{end}")
         for end in ("glm_contrast-real_stat-z", "evidence_contrast-real", "evidence_contrast-x")

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import requests
 
+from benchmarks.real_responses import FalseShapes, KnownShapes
 from bidsbayes.design.response import DoubleGamma, convolve
 from bidsbayes.simulate.balloon import balloon
 from bidsbayes.simulate.files import SPACE, Study
@@ -32,13 +33,15 @@ def add_run(study, name, seed, slice_times=None):
     study.add_run(name, 100 + percent, VOXELS, 2.0, events, space=None, sidecar={"SliceTiming": slice_times})
 
 
-@pytest.mark.parametrize("slice_times", [None, [0.8, 0, 1.6, 0.4, 1.2]])
-def test_regions_are_timed_and_the_group_follows(app, out, tmp_path, slice_times):
+@pytest.mark.parametrize(
+    ("model", "slice_times"), [("series", None), ("series", [0.8, 0, 1.6, 0.4, 1.2]), ("published", None)]
+)
+def test_regions_are_timed_and_the_group_follows(app, out, tmp_path, model, slice_times):
     study, atlas = Study.create(tmp_path / "bids"), save_atlas(tmp_path / "atlas.nii.gz")
     (tmp_path / "atlas.tsv").write_text("index\tname\n1\tearly\n2\t<late>\n")
     for seed, name in enumerate(["sub-1_task-t_run-1", "sub-1_task-t_run-2", "sub-2_task-t", "sub-3_task-t_run-1"]):
         add_run(study, name, seed, slice_times)
-    app(study, "--analysis", "hrf", "--atlas", atlas, report=not slice_times)
+    app(study, "--analysis", "hrf", "--atlas", atlas, f"--set=hrf.model={model}", report=not slice_times)
     app(study, level="group", report=not slice_times)
     for stem in ("sub-1_task-t", "sub-2_task-t", "sub-3_task-t", "task-t"):
         regions = table(out, f"{stem}_desc-hrf_regions")
@@ -55,7 +58,9 @@ def test_regions_are_timed_and_the_group_follows(app, out, tmp_path, slice_times
             level, rel=0.12
         )
     ppm = values(out, "sub-1*-a_stat-ppm")
-    assert ppm[SLICE == 1].min() > 0.95 > ppm[SLICE == 4].max()
+    assert ppm[SLICE == 4].max() < 0.95
+    # The published model lends each voxel its region's mean level. The default judges each on its own data.
+    assert np.mean(ppm[SLICE == 1] > 0.95) >= (1 if model == "published" else 0.95)
     np.testing.assert_array_equal(values(out, "sub-1*dseg"), SLICE)
 
 
@@ -65,10 +70,12 @@ def test_pyhrf(app, out, real_data, tmp_path):
     regions, labels = table(out, "*regions"), values(out, "*dseg")
     assert (
         len(regions) == 2
-        and regions.time_to_peak.between(4, 7).all()
+        and regions.time_to_peak.between(4.5, 6.5).all()
         and regions.reliable.all()
         and regions.rhat.max() < 1.05
     )
+    for _, shape in table(out, "*response").groupby("region")["mean"]:
+        assert np.abs(np.diff(shape, 4)).max() < 0.3  # no sawtooth
     for label in regions.region:
         assert (
             values(out, "*audio_stat-postmean")[labels == label].mean()
@@ -76,6 +83,29 @@ def test_pyhrf(app, out, real_data, tmp_path):
         )
     app(real_data / "pyhrf", *options, "--nprocs", 1, to=tmp_path / "single")
     assert contents(out) == contents(tmp_path / "single")
+
+
+def test_studyforrests_shapes_and_levels_are_plausible(app, out, real_data):
+    app(real_data / "studyforrest", "--analysis", "hrf", "glm", "--contrast=x=house + scene - face - body")
+    regions = table(out, "*regions")
+    assert regions.reliable.sum() > 20 and regions.time_to_peak[regions.reliable].between(3, 9).mean() >= 0.9
+    assert regions.name.is_unique and regions.name.str.contains("left|right|front|back|low|high|middle").all()
+    assert np.abs(values(out, "*hrf_contrast-x_stat-postmean")).max() <= 15
+    ours, glm = (np.sum(values(out, f"*oneback_desc-{name}_contrast-x_stat-ppm_") > 0.95) for name in ("hrf", "glm"))
+    assert 0.7 * glm < ours < 2 * glm
+
+
+def test_made_up_designs_give_no_shape(real_data, tmp_path):
+    null, rng = FalseShapes(), np.random.default_rng(1)
+    for index in range(4):
+        null.add(real_data / "pyhrf", tmp_path / str(index), rng, blocks=index % 2 == 0)
+    assert null.reliable <= 0.05 * null.regions and null.passed <= 0.002 * null.voxels
+
+
+def test_known_shapes_in_real_noise(real_data, tmp_path):
+    known = KnownShapes()
+    known.add(real_data / "studyforrest", tmp_path, np.random.default_rng(1), blocks=False)
+    assert np.median(known.errors) <= 0.35 and np.mean(known.covered) >= 0.9
 
 
 def test_without_an_atlas_the_mask_is_divided(app, out, tmp_path):

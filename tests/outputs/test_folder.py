@@ -114,9 +114,11 @@ def test_format_1_is_grouped_and_reported(app, out, stored):
     before, z = contents(out / "sub-1"), values(out / "group", "*term-mean_stat-z")
     assert "glm took" in app(stored, level="group", report=True).err
     np.testing.assert_allclose(values(out / "group", "*term-mean_stat-z"), z, atol=1e-3)
-    assert "reading" not in app(stored, "--analysis=hrf", "--contrast=a=a", report=True).err
-    assert "above 0.1%" in one(out, "sub-1.html").read_text()
     assert contents(out / "sub-1") == before
+    app(stored, "--analysis=diagnostics", report=True)
+    page = one(out, "sub-1.html").read_text()
+    assert "above 0.1%" in page and "Response shapes" in page
+    assert contents(out / "sub-1").items() >= before.items()
 
 
 def test_format_1_is_redone_with_the_same_effects_and_variances(app, out, stored):
@@ -125,7 +127,7 @@ def test_format_1_is_redone_with_the_same_effects_and_variances(app, out, stored
     err = app(stored, "--analysis", "glm", "evidence", "--contrast=a=a", "--participant-label=1").err
     assert err.count("glm of") == err.count("evidence of") == 2
     np.testing.assert_allclose([values(out, pattern) for pattern in patterns], before, rtol=1e-3, atol=1e-4)
-    app(stored, level="group")  # with one participant redone and one not
+    assert "evidence.runs=independent" in app(stored, level="group").err  # one participant is redone, and one not
 
 
 def test_a_newer_format_is_refused(app, out, stored):

@@ -26,8 +26,8 @@ METHODS = {
     ),
     "shiftnmf": (
         "Shifted components",
-        "Variance-normalised data were factorised into {Offered} non-negative components with a delay of up to "
-        "{shiftnmf_max_delay:g} s in each voxel (Madsen, 2009), keeping the best of {shiftnmf_restarts} starts.",
+        "Variance-normalised data were factorised into {Offered} components with a non-negative loading and a delay of "
+        "up to {shiftnmf_max_delay:g} s in each voxel (Madsen, 2009), keeping the best of {shiftnmf_restarts} starts.",
     ),
     "convsparse": (
         "Convolutive components",
@@ -52,13 +52,23 @@ def _strongest(correlations: dict[str, float]) -> str:
     return f"{correlations[name]:.2f} ({short(name, 20)})" if name else "none"
 
 
+def _link(entry: dict[str, Any]) -> str:
+    """How a component follows its conditions, with the sign."""
+    parts = [
+        f"{'rises' if entry['Conditions'][name] > 0 else 'falls'} with {name} (r = {entry['Conditions'][name]:.2f})"
+        for name in entry["TaskRelated"]
+    ]
+    return in_words(parts)
+
+
 def headlines(stored: Stored) -> list[tuple[str, str]]:
     entries = _entries(stored)
-    related = [
-        f"{number} follows {in_words(e['TaskRelated'])}" for number, e in enumerate(entries, 1) if e["TaskRelated"]
-    ]
-    text = f"Explained: {sum(entry['VarianceExplained'] for entry in entries):.1%} of the variance"
-    return [(plural(len(entries), "component"), text + (f"; {in_words(related)}." if related else "."))]
+    net = " beyond what noise would give" if stored.facts["decomposition"].get("NetOfNoise") else ""
+    text = f"Explained: {sum(entry['VarianceExplained'] for entry in entries):.1%} of the variance{net}."
+    for number, entry in enumerate(entries, 1):
+        if entry["TaskRelated"]:
+            text += f" Component {number} {_link(entry)}."
+    return [(plural(len(entries), "component"), text)]
 
 
 def _course(figure: Figure, course: FloatArray, step: float) -> None:
@@ -78,18 +88,37 @@ def _course(figure: Figure, course: FloatArray, step: float) -> None:
         axes.tick_params(colors="#c8c8c8", labelsize=7.5)
 
 
+def _loading(values: FloatArray) -> Layer:
+    limit = np.percentile(np.abs(values), 99.8) or np.abs(values).max() or 1
+    opacity = np.clip(2.5 * np.abs(values) / limit - 0.5, 0, 1)
+    return Layer(values, DIVERGING, (-limit, limit), "Loading (voxel sds)", opacity)
+
+
+def _strength(filters: FloatArray) -> Layer:
+    """The size of (lags, voxels) filters. One that oscillates has no sign to show."""
+    size = np.linalg.norm(filters, axis=0)
+    low, high = np.percentile(size, [70, 99.8])
+    high = max(high, low + 1e-6)
+    return Layer(
+        size, "inferno", (0, high), "Filter's size (voxel sds)", np.clip(2 * (size - low) / (high - low), 0, 1)
+    )
+
+
 def _component(
     stored: Stored, brain: Brain, index: int, values: FloatArray, course: FloatArray, delays: FloatArray | None
 ) -> Picture:
     entry, step = _entries(stored)[index], stored.facts["decomposition"]["SamplingInterval"]
-    values = values / stored.array("scale")
-    limit = np.percentile(np.abs(values), 99.8) or np.abs(values).max() or 1
-    opacity = np.clip(2.5 * np.abs(values) / limit - 0.5, 0, 1)
-    rows = [[Layer(values, DIVERGING, (-limit, limit), "Loading (voxel sds)", opacity)]]
+    filters = Key("filter", component=str(index + 1))
+    loading = (
+        _strength(stored.map(filters) / stored.array("scale"))
+        if stored.has(filters)
+        else _loading(values / stored.array("scale"))
+    )
+    rows, opacity = [[loading]], np.asarray(loading.opacity)
     if delays is not None:
         rows.append([Layer(delays, "hsv", tuple(stored.facts["decomposition"]["DelayRange"]), "Delay (s)", opacity)])
     title = f"Component {index + 1}: {entry['VarianceExplained']:.2%} of the variance"
-    title += f", follows {in_words(entry['TaskRelated'])}" if entry["TaskRelated"] else ""
+    title += f", {_link(entry)}" if entry["TaskRelated"] else ""
     caption = (
         "Its map, time course and spectrum; a network is compact and slow, and an artefact lies at edges or is spiky."
     )
@@ -150,4 +179,12 @@ def checks(stored: Stored) -> list[Block]:
 
 def methods(stored: Stored) -> list[str]:
     settings = {key.replace(".", "_"): value for key, value in stored.settings.items()}
-    return [METHODS[stored.analysis][1].format_map(settings | stored.facts["decomposition"])]
+    content = stored.facts["decomposition"]
+    sentences = [METHODS[stored.analysis][1].format_map(settings | content)]
+    if stored.analysis == "shiftnmf" and settings["shiftnmf_baseline"] == "free":
+        sentences.append("Each voxel had a free baseline, so the time courses were not constrained.")
+    if content.get("NetOfNoise") and stored.analysis != "sparse":
+        sentences.append("The variance explained is net of what the same fit explains in noise that no voxels share.")
+    if content.get("NetOfNoise") and _entries(stored)[0].get("Conditions"):
+        sentences.append("A component was linked to a condition only if it beat time-shifted designs (p < 0.01).")
+    return sentences

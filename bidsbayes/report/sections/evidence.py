@@ -11,7 +11,12 @@ from bidsbayes.report.brain import DIVERGING, Brain, Layer
 from bidsbayes.report.figures import BLUE, encode, panels
 
 TITLE = "Bayes factors"
-_STRONG = 3.0  # a Bayes factor of 20
+STRONG = 3.0  # a Bayes factor of 20
+_OVER_RUNS = {
+    "auto": "Over runs, the Bayes factor was the mean of those for shared effects and for effects of each run's own.",
+    "shared": "Runs were taken to share their effects.",
+    "independent": "Log Bayes factors were summed over runs.",
+}
 _UNITS = {
     "drift": "drift column",
     "motion": "motion column",
@@ -31,35 +36,30 @@ def _orders(stored: Stored) -> dict[str, FloatArray]:
     return {name: stored.map(Key("order", family=name)) for name in stored.facts.get("orders", {})}
 
 
+def _verdict(values: FloatArray) -> str:
+    favour, against = plural(int(np.sum(values > STRONG)), "voxel"), np.sum(values < -STRONG)
+    if not against:
+        return f"Strong evidence for an effect in {favour}. Strong evidence against one takes more data."
+    return f"Strong evidence for an effect in {favour}, and against one in {against:,}."
+
+
 def headlines(stored: Stored) -> list[tuple[str, str]]:
-    return [
-        (
-            title,
-            f"Strong evidence for an effect in {plural(int(np.sum(values > _STRONG)), 'voxel')}, and against "
-            f"one in {np.sum(values < -_STRONG):,}.",
-        )
-        for title, values in _factors(stored).items()
-    ]
+    return [(title, _verdict(values)) for title, values in _factors(stored).items()]
+
+
+def factor_picture(brain: Brain, title: str, values: FloatArray, remark: str = "") -> Picture:
+    caption = (
+        "Warm voxels favour an effect and cool ones its absence; in grey ones the data do not decide. "
+        f"A log Bayes factor of ±3 is odds of 20 to 1. {remark}"
+    )
+    ticks = [(-10, "-10"), (-3, "-3"), (3, "3"), (10, "10")]
+    layer = Layer(values, DIVERGING, (-10, 10), "Log Bayes factor", np.clip(np.abs(values) / 2, 0, 1), ticks)
+    return Picture(title, caption.strip(), brain.draw([layer], interest=values > STRONG))
 
 
 def results(stored: Stored) -> list[Block]:
     brain = Brain(stored)
-    caption = (
-        "Warm voxels favour an effect and cool ones its absence; in grey ones the data do not decide. "
-        "A log Bayes factor of ±3 is odds of 20 to 1."
-    )
-    ticks = [(-10, "-10"), (-3, "-3"), (3, "3"), (10, "10")]
-    return [
-        Picture(
-            title,
-            caption,
-            brain.draw(
-                [Layer(values, DIVERGING, (-10, 10), "Log Bayes factor", np.clip(np.abs(values) / 2, 0, 1), ticks)],
-                interest=values > _STRONG,
-            ),
-        )
-        for title, values in _factors(stored).items()
-    ]
+    return [factor_picture(brain, title, values) for title, values in _factors(stored).items()]
 
 
 def _supported(orders: dict[str, FloatArray]) -> list[Block]:
@@ -107,10 +107,7 @@ def checks(stored: Stored) -> list[Block]:
 
 def methods(stored: Stored) -> list[str]:
     if not stored.is_run:
-        shared = stored.settings["evidence.runs"] == "shared"
-        return ["Runs were taken to share their effects." if shared else "Log Bayes factors were summed over runs."] * (
-            len(stored.runs) > 1
-        )
+        return [_OVER_RUNS[stored.settings["evidence.runs"]]] if len(stored.runs) > 1 else []
     joint = stored.settings["evidence.scoring"] == "joint"
     how = (
         "searching whole models family by family"

@@ -25,7 +25,12 @@ def headlines(stored: Stored) -> list[tuple[str, str]]:
     table, reliable = _regions(stored)
     text = f"{len(reliable)} of {plural(len(table['region']), 'region')} have a reliable response"
     peaks = np.array(table["time_to_peak"], float)[reliable]
-    return [("Regions", text + (f", peaking from {peaks.min():.1f} to {peaks.max():.1f} s." if len(peaks) else "."))]
+    lines = [("Regions", text + (f", peaking from {peaks.min():.1f} to {peaks.max():.1f} s." if len(peaks) else "."))]
+    for name, about in stored.facts.get("level_maps", {}).items():
+        threshold = f"{about['Threshold']:.2g}{contrasts.unit_of(stored)}"
+        found = f"{plural(about['found'], 'voxel')} with a level above {threshold}"
+        lines.append((name, f"{found}, with probability over {about['ProbabilityCut']:.3g}."))
+    return lines
 
 
 def responses(stored: Stored, labels: FloatArray, caption: str) -> list[Block]:
@@ -35,6 +40,7 @@ def responses(stored: Stored, labels: FloatArray, caption: str) -> list[Block]:
         np.array(response[k], float).reshape(len(table["region"]), -1) for k in ("time", "mean", "lower", "upper")
     )
     canonical, baselines, found = stored.array("canonical"), stored.array("baselines"), list[Block]()
+    prior = stored.array("prior_band")
     for first in range(0, len(reliable), _PER_FIGURE):
         shown = reliable[first : first + _PER_FIGURE]
         rows = -(-len(shown) // 4)
@@ -44,13 +50,21 @@ def responses(stored: Stored, labels: FloatArray, caption: str) -> list[Block]:
         for panel, index in zip(axes, shown, strict=False):
             if canonical is not None:
                 panel.plot(times[index], canonical, "--", color=GREY)
+            if prior is not None:
+                panel.fill_between(times[index], prior[1], prior[2], color=GREY, alpha=0.2, linewidth=0)
+            if baselines is not None:
                 panel.plot(times[index], baselines[index], color=ORANGE, linewidth=0.8)
             panel.fill_between(times[index], lower[index], upper[index], color=BLUE, alpha=0.25, linewidth=0)
             panel.plot(times[index], mean[index], color=BLUE)
             panel.set(
-                title=f"{short(table['name'][index], 24)}: {float(table['time_to_peak'][index]):.1f} s",
+                title=f"{short(table['name'][index], 34)}",
+                xlim=times[index, [0, -1]],
                 yticks=[0, 1],
                 xticks=times[index, ::10],
+            )
+            panel.title.set_size(8)
+            panel.text(
+                0.98, 0.9, f"peak {float(table['time_to_peak'][index]):.1f} s", ha="right", transform=panel.transAxes
             )
         figure.supxlabel("Time after the event (s)", size=8.5)
         found.append(Picture("" if first else "Reliable responses", caption, encode(figure)))
@@ -63,11 +77,19 @@ def responses(stored: Stored, labels: FloatArray, caption: str) -> list[Block]:
     return found
 
 
+def is_published(stored: Stored) -> bool:
+    return stored.settings.get("hrf.model", "published") == "published"
+
+
 def results(stored: Stored) -> list[Block]:
-    caption = (
-        "The posterior mean with its 95% band (blue), beside the canonical shape (dashed) and a fit to the "
-        "region's mean time course (orange)."
-    )
+    caption = "The posterior mean with its 95% band (blue), beside the canonical shape (dashed) and "
+    if is_published(stored):
+        caption += "a fit to the region's mean time course (orange)."
+    else:
+        caption += (
+            "the prior's band (grey). The prior alone peaks near 5 s, so the data speak only where blue is narrower "
+            "than grey or leaves the dashed line."
+        )
     found, brain = responses(stored, stored.map(Key(suffix="dseg")), caption), Brain(stored)
     for name in stored.facts["levels"]:
         mean = stored.map(Key("postmean", name))
@@ -80,8 +102,9 @@ def results(stored: Stored) -> list[Block]:
             np.clip(3 * np.abs(mean) / limit, 0, 1),
         )
         caption = (
-            "The signal change at the peak of the response to one second of stimulation, under each region's own shape."
+            "The signal change at the peak of the response to one second of stimulation, under each region's own shape"
         )
+        caption += "." if is_published(stored) else " where that is reliable, and under the canonical one elsewhere."
         found.append(Picture(f"Levels: {name}", caption, brain.draw([layer], interest=mean**2)))
     return found
 
@@ -94,6 +117,7 @@ def checks(stored: Stored) -> list[Block]:
         [
             table["name"][i],
             table["voxels"][i],
+            table["p"][i] if "p" in table else "n/a",
             f"{agreement[i]:.3f}",
             f"{float(table['rhat'][i]):.3f}",
             table["ess"][i],
@@ -103,10 +127,11 @@ def checks(stored: Stored) -> list[Block]:
     ]
     caption = (
         "The regions with the clearest shapes. A reliable one has an agreement between draws of 0.95, an R-hat "
-        "under 1.05 and an ESS over 100."
+        "under 1.05 and an ESS over 100"
     )
+    caption += "." if is_published(stored) else ", and p < 0.001 in the test for any response."
     found: list[Block] = [
-        Table("Sampling", caption, ["Region", "Voxels", "Agreement", "R-hat", "ESS", "Reliable"], rows)
+        Table("Sampling", caption, ["Region", "Voxels", "p", "Agreement", "R-hat", "ESS", "Reliable"], rows)
     ]
     if stuck := stored.facts["stuck"]:
         figure, axes = panels(len(stuck), height=0.5 + 1.2 * len(stuck), gap=0.5)
@@ -125,6 +150,15 @@ def methods(stored: Stored) -> list[str]:
     if "levels" not in stored.facts:
         return []
     settings = stored.settings
+    if not is_published(stored):
+        return [
+            design.noise_model(stored),
+            f"One response shape for each region ({stored.facts['atlas']}), sampled every {settings['hrf.step']:g} s "
+            f"for {settings['hrf.length']:g} s, was estimated by Gibbs sampling (Makni et al., 2004) from up to 20 "
+            "principal time series of each run, under a smooth prior about the canonical shape. A shape counted as "
+            "reliable where the region responded (p < 0.001) and the draws agreed. Voxels' levels were fitted under "
+            "that shape there, and under the canonical one elsewhere.",
+        ]
     return [
         design.noise_model(stored),
         f"One response shape for each region ({stored.facts['atlas']}), sampled every {settings['hrf.step']:g} s for "
