@@ -35,7 +35,7 @@ RUN python -m bidsbayes.warmup \
 ARG ATLASES=try
 RUN mkdir -p /opt/templateflow \
     && if [ "$ATLASES" != skip ]; then \
-        python -c "from bidsbayes.analyses.regions import fetch_standard_atlases; fetch_standard_atlases()" \
+        python -c "from bidsbayes.planning.regions import fetch_standard_atlases; fetch_standard_atlases()" \
         || [ "$ATLASES" = try ]; \
     fi
 

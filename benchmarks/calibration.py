@@ -14,7 +14,7 @@ from nilearn.glm import fdr_threshold
 from benchmarks.glm_accuracy import calibration_error
 from benchmarks.real_noise import RUNS, NullMap, blobs, combined, group_null, run_nulls
 from bidsbayes.models.priors import Posterior, adaptive, fdr_cut
-from bidsbayes.models.smoothing import Smoother
+from bidsbayes.space.smoothing import Smoother
 
 SHARES = (0.05, 0.4)
 KINDS = ("halves", "covariate", "sign flips")

@@ -13,11 +13,11 @@ from scipy.optimize import linear_sum_assignment
 from scipy.stats import zscore
 from sklearn.decomposition import FastICA, MiniBatchDictionaryLearning
 
-from bidsbayes.cli import main as bidsbayes
-from bidsbayes.models.smoothing import Smoother
+from bidsbayes.commands.cli import main as bidsbayes
 from bidsbayes.models.smoothsparse import fit_smooth_sparse, laplacian
 from bidsbayes.models.sparse import fit_sparse
 from bidsbayes.simulate.phantom import box
+from bidsbayes.space.smoothing import Smoother
 
 _BOX, _SHAPE = box((23, 22, 15), 1.0), np.array([23, 22, 15])
 VOXELS = _BOX.subset(np.linalg.norm((_BOX.indices - (_SHAPE - 1) / 2) / (_SHAPE / 2), axis=1) <= 1)

@@ -11,7 +11,7 @@ from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import run_glm
 from sklearn.metrics import roc_auc_score
 
-from bidsbayes.cli import main as bidsbayes
+from bidsbayes.commands.cli import main as bidsbayes
 from bidsbayes.design.nuisance import cosine_drift
 from bidsbayes.design.response import convolve
 from bidsbayes.models.glm import fit_glm

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import roc_auc_score, roc_curve
 
-from bidsbayes.cli import main as bidsbayes
+from bidsbayes.commands.cli import main as bidsbayes
 from bidsbayes.design.nuisance import polynomial_drift
 from bidsbayes.design.response import convolve
 from bidsbayes.models.glm import fit_glm

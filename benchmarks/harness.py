@@ -15,7 +15,7 @@ from bidsbayes.simulate import phantom
 from bidsbayes.simulate.files import Study, motion_table
 from bidsbayes.simulate.physio import Body
 from bidsbayes.simulate.signals import add_noisy_volumes, correlated_noise, head_motion, jittered_events
-from bidsbayes.voxels import Grid, Voxels
+from bidsbayes.space.volume import Grid, Voxels
 
 CACHE = Path(os.environ.get("BIDSBAYES_BENCHMARK_DIR", Path(tempfile.gettempdir()) / "bidsbayes-benchmarks"))
 # A child inherits its parent's peak memory, so a small process in between does the measuring.

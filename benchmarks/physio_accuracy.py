@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from bidsbayes.cli import main as bidsbayes
+from bidsbayes.commands.cli import main as bidsbayes
 from bidsbayes.design.response import convolve
 from bidsbayes.simulate.files import Study
 from bidsbayes.simulate.phantom import box

@@ -13,7 +13,9 @@ from nilearn.glm.first_level import run_glm
 from nilearn.image import resample_to_img
 
 from bidsbayes.analyses.data import RunData
-from bidsbayes.cli import make_job
+from bidsbayes.commands.cli import make_job
+from bidsbayes.commands.options import build_parser
+from bidsbayes.common.notes import silenced
 from bidsbayes.design.response import convolve
 from bidsbayes.models.estimates import Estimate, combine
 from bidsbayes.models.glm import fit_glm
@@ -21,10 +23,8 @@ from bidsbayes.models.group_noise import find_group_noise
 from bidsbayes.models.hierarchical import fit_group
 from bidsbayes.models.nulls import made_up_events
 from bidsbayes.models.shared_noise import RunNoise, SharedNoise, combine_shared_noise, find_shared_noise
-from bidsbayes.notes import silenced
-from bidsbayes.options import build_parser
-from bidsbayes.voxels import Grid, Voxels
-from bidsbayes.worklist import plan_participant
+from bidsbayes.space.volume import Grid, Voxels
+from bidsbayes.workflow.worklist import plan_participant
 
 RUNS = {
     "studyforrest": ("studyforrest",),

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.real_noise import load_runs
-from bidsbayes.cli import main as bidsbayes
+from bidsbayes.commands.cli import main as bidsbayes
 from bidsbayes.design.response import DoubleGamma, convolve
-from bidsbayes.models.basis import Basis
 from bidsbayes.models.links import find_links
 from bidsbayes.models.nulls import made_up_events
+from bidsbayes.models.numerics.basis import Basis
 
 DATASETS = {"studyforrest": 312.0, "pyhrf": 300.0, "haxby": 302.5}  # the seconds of a run
 SHAPES = {

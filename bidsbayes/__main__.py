@@ -2,6 +2,6 @@
 
 import sys
 
-from bidsbayes.cli import main
+from bidsbayes.commands.cli import main
 
 sys.exit(main())

@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bidsbayes import cli, demo
+from bidsbayes.commands import cli, demo
 from bidsbayes.simulate.study import simulate_study
 
 

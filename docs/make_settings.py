@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bidsbayes.analyses.registry import SETTINGS
-from bidsbayes.settings import as_toml
+from bidsbayes.common.settings import as_toml
 
 INTRODUCTION = """# Settings
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from bidsbayes.cli import main
+from bidsbayes.commands.cli import main
 from bidsbayes.simulate.files import Study
 from tests.support import small_study
 

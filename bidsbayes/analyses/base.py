@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from bidsbayes.analyses.data import RunData
-from bidsbayes.analyses.plan import Plan
-from bidsbayes.analyses.request import Request
-from bidsbayes.arrays import IntArray
-from bidsbayes.errors import DataError, UsageError, listing
+from bidsbayes.common.arrays import IntArray
+from bidsbayes.common.errors import DataError, UsageError, listing
+from bidsbayes.common.notes import warn
+from bidsbayes.common.settings import Setting
 from bidsbayes.inputs.atlas import names_file
 from bidsbayes.inputs.checksums import checksum
-from bidsbayes.notes import warn
 from bidsbayes.outputs.names import check_labels
 from bidsbayes.outputs.results import Result
 from bidsbayes.outputs.stored import Stored
-from bidsbayes.settings import Setting
-from bidsbayes.voxels import Voxels
+from bidsbayes.planning.plan import Plan
+from bidsbayes.planning.request import Request
+from bidsbayes.space.volume import Voxels
 
 
 @dataclass(frozen=True)

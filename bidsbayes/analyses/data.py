@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from bidsbayes.analyses.plan import Plan
-from bidsbayes.analyses.request import Request
-from bidsbayes.analyses.unvr import with_unvr
-from bidsbayes.arrays import FloatArray, IntArray
+from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.jit import start_compiler
+from bidsbayes.common.notes import note, warn
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.design.matrix import Design
 from bidsbayes.inputs.bold import Bold, read_bold
-from bidsbayes.jit import start_compiler
 from bidsbayes.models.noise import MIN_VOXELS, NoiseModel, learn_noise, looks_low_passed
 from bidsbayes.models.shared_noise import SharedNoise, find_shared_noise
 from bidsbayes.models.slices import to_reference
-from bidsbayes.models.smoothing import Smoother
-from bidsbayes.notes import note, warn
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.results import Result
 from bidsbayes.parallel import meanwhile
+from bidsbayes.planning.plan import Plan
+from bidsbayes.planning.request import Request
+from bidsbayes.planning.unvr import with_unvr
+from bidsbayes.space.smoothing import Smoother
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ import numpy as np
 
 from bidsbayes.analyses.base import Analysis
 from bidsbayes.analyses.data import RunData
-from bidsbayes.analyses.physiology import FAMILIES
-from bidsbayes.errors import DataError
+from bidsbayes.common.errors import DataError
 from bidsbayes.models.diagnostics import LEAST_RESIDUALS, TESTS, diagnose
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.results import Result
+from bidsbayes.planning.physiology import FAMILIES
 
 # Each model holds the columns of those before it.
 _LADDER = {

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bidsbayes.analyses.data import RunData
-from bidsbayes.arrays import Array
+from bidsbayes.common.arrays import Array
 from bidsbayes.design.response import convolve, shape_of
-from bidsbayes.models.basis import Basis
 from bidsbayes.models.mistiming import DELAYS, RunEvidence, delay_evidence, judge_timing
+from bidsbayes.models.numerics.basis import Basis
 from bidsbayes.outputs.names import Stem
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.outputs.timing import TimingCheck

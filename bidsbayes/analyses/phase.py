@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 
 from bidsbayes.analyses.base import Analysis, united
+from bidsbayes.analyses.components.decomposition import warn_of_slice_timing
 from bidsbayes.analyses.data import RunData
-from bidsbayes.analyses.decomposition import warn_of_slice_timing
-from bidsbayes.analyses.plan import Plan
-from bidsbayes.analyses.request import Request
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError, UsageError, suggest
+from bidsbayes.common.notes import note
+from bidsbayes.common.settings import NAME_PAIR, Setting, table_of
 from bidsbayes.design.contrasts import Contrast, check_estimable
 from bidsbayes.design.periodic import cycle_time
-from bidsbayes.errors import DataError, UsageError, suggest
 from bidsbayes.models.glm import fit_glm
 from bidsbayes.models.phase import cycle_peak, position_and_lag
-from bidsbayes.notes import note
 from bidsbayes.outputs.names import Key, check_labels, label
 from bidsbayes.outputs.results import Result
 from bidsbayes.outputs.stored import Stored
-from bidsbayes.settings import NAME_PAIR, Setting, table_of
+from bidsbayes.planning.plan import Plan
+from bidsbayes.planning.request import Request
 
 SETTINGS = (
     Setting(

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from bidsbayes.analyses.thresholds import Threshold
-from bidsbayes.arrays import BoolArray, FloatArray
+from bidsbayes.common.arrays import BoolArray, FloatArray
+from bidsbayes.common.notes import warn
+from bidsbayes.common.settings import Settings
 from bidsbayes.models.clusters import find_clusters
 from bidsbayes.models.estimates import Estimate, JointEstimate
 from bidsbayes.models.priors import MIN_VOXELS, Posterior, adaptive, ard, fdr_cut, flat
 from bidsbayes.models.shared_noise import SharedNoise
-from bidsbayes.notes import warn
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.results import Result
-from bidsbayes.settings import Settings
-from bidsbayes.voxels import Voxels
+from bidsbayes.space.volume import Voxels
 
 _CLUSTER_COLUMNS = ("cluster", "sign", "x", "y", "z", "volume_mm3", "peak_ppm", "peak_effect")
 

@@ -2,27 +2,19 @@
 
 from typing import Any
 
-from bidsbayes.analyses import (
-    convsparse,
-    diagnostics,
-    evidence,
-    glm,
-    group_evidence,
-    group_glm,
-    group_hrf,
-    group_nulls,
-    hrf,
-    nulls,
-    phase,
-    physiology,
-    shiftcp,
-    shiftnmf,
-    smoothsparse,
-    sparse,
-    unvr,
-)
+from bidsbayes.analyses import diagnostics, phase
 from bidsbayes.analyses.base import Analysis, digest
-from bidsbayes.analyses.request import SHARED_SETTINGS, Request
+from bidsbayes.analyses.components import convsparse, shiftcp, shiftnmf, smoothsparse, sparse
+from bidsbayes.analyses.evidence import group as group_evidence
+from bidsbayes.analyses.evidence import run as evidence
+from bidsbayes.analyses.glm import group as group_glm
+from bidsbayes.analyses.glm import run as glm
+from bidsbayes.analyses.hrf import group as group_hrf
+from bidsbayes.analyses.hrf import pooling as hrf
+from bidsbayes.analyses.nulls import group as group_nulls
+from bidsbayes.analyses.nulls import run as nulls
+from bidsbayes.planning import physiology, unvr
+from bidsbayes.planning.request import SHARED_SETTINGS, Request
 
 ANALYSES = {
     module.ANALYSIS.name: module.ANALYSIS

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsbayes.settings import Settings
+from bidsbayes.common.settings import Settings
 
 AUTO = "auto"  # the value of ppm.effect that stands for a share of the typical sd
 _SHARE_OF_SD = 0.1

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError
 from bidsbayes.design.traces import Rhythm, clean, merge, outside
-from bidsbayes.errors import DataError
 
 
 def find_breaths(values: FloatArray, rate: float, start: float = 0.0) -> Rhythm:

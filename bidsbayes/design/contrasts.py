@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError, UsageError, listing
 from bidsbayes.design.expressions import parse_rows
 from bidsbayes.design.matrix import Design
-from bidsbayes.errors import DataError, UsageError, listing
 
 
 @dataclass(frozen=True)

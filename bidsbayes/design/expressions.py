@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from bidsbayes.errors import UsageError
+from bidsbayes.common.errors import UsageError
 
 MAX_DEPTH = 50
 MAX_LENGTH = 20_000

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsbayes.arrays import Array, FloatArray
+from bidsbayes.common.arrays import Array, FloatArray
+from bidsbayes.common.errors import DataError, UsageError, listing, suggest
 from bidsbayes.design.contrasts import Contrast, check_estimable, independent_rows
 from bidsbayes.design.slopes import NO_SLOPE
-from bidsbayes.errors import DataError, UsageError, listing, suggest
 
 _CATEGORY = re.compile(r"C\(\s*(?:`([^`]+)`|([\w.]+))\s*\)")
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.common.errors import DataError
 from bidsbayes.design.traces import Cleaned, Rhythm, clean, levels, merge, outside, stretches
-from bidsbayes.errors import DataError
 
 _SHORTEST = 0.27  # seconds between beats
 

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray
+from bidsbayes.common.arrays import BoolArray, FloatArray
+from bidsbayes.common.errors import DataError, listing
+from bidsbayes.common.notes import note, warn
 from bidsbayes.design.response import basis_columns
-from bidsbayes.errors import DataError, listing
-from bidsbayes.notes import note, warn
 
 MAX_COLUMNS = 2000
 

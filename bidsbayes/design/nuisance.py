@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 
 MOTION_NAMES = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 MOTION_ORDERS = (6,) * 6 + (12,) * 6 + (24,) * 12  # the size of the smallest expansion that holds each column

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError
 from bidsbayes.design.matrix import Column
-from bidsbayes.errors import DataError
 
 
 def check_harmonics(name: str, period: float, harmonics: int, tr: float, volumes: int) -> None:

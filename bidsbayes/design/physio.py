@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray
+from bidsbayes.common.arrays import BoolArray, FloatArray
 from bidsbayes.design.breathing import volume_per_time
 from bidsbayes.design.traces import Rhythm
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.parallel import spans
 
 

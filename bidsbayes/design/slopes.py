@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.design.matrix import Design
 
 NO_SLOPE = float("nan")

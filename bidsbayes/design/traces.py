@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray, IntArray
-from bidsbayes.errors import DataError
+from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.common.errors import DataError
 
 _LEAST_LEVELS = 12
 

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsbayes.arrays import IntArray
-from bidsbayes.errors import DataError, MissingInputError, UsageError, suggest
+from bidsbayes.common.arrays import IntArray
+from bidsbayes.common.errors import DataError, MissingInputError, UsageError, suggest
 from bidsbayes.inputs.images import read_volume, resample_nearest
 from bidsbayes.inputs.index import File
 from bidsbayes.inputs.tables import read_table
-from bidsbayes.voxels import Grid, Voxels
+from bidsbayes.space.volume import Grid, Voxels
 
 DEFAULT_ATLAS = "Schaefer2018"
 _USUAL_VARIANTS = ("100Parcels7Networks", "th25")

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray
-from bidsbayes.errors import DataError
+from bidsbayes.common.arrays import BoolArray, FloatArray
+from bidsbayes.common.errors import DataError
+from bidsbayes.common.notes import note
 from bidsbayes.inputs.images import Header
 from bidsbayes.inputs.masks import compute_mask, read_mask
-from bidsbayes.notes import note
 from bidsbayes.parallel import each, spans
-from bidsbayes.voxels import Voxels
+from bidsbayes.space.volume import Voxels
 
 _MASK_VOLUMES = 7
 

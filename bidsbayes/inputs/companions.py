@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from bidsbayes.errors import DataError
+from bidsbayes.common.errors import DataError
 from bidsbayes.inputs.index import NIFTI, SPATIAL, File, Index
 from bidsbayes.inputs.physio import Recording
 from bidsbayes.inputs.run import Run

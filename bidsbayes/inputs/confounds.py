@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray
-from bidsbayes.errors import DataError
+from bidsbayes.common.arrays import BoolArray, FloatArray
+from bidsbayes.common.errors import DataError
 from bidsbayes.inputs.tables import Table, read_table
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")

@@ -7,9 +7,9 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-from bidsbayes.errors import DataError, WriteError
+from bidsbayes.common.errors import DataError, WriteError
+from bidsbayes.common.notes import log
 from bidsbayes.inputs.index import Index, layout_of
-from bidsbayes.notes import log
 
 _NAME = "layout_index.sqlite"
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bidsbayes.errors import (
+from bidsbayes.common.errors import (
     DataError,
     MissingInputError,
     NotBidsError,
@@ -12,13 +12,13 @@ from bidsbayes.errors import (
     UsageError,
     listing,
 )
+from bidsbayes.common.notes import warn
 from bidsbayes.inputs.companions import run_of
 from bidsbayes.inputs.database import stored_index
 from bidsbayes.inputs.index import NIFTI, SPATIAL, File, Index, participants_in
 from bidsbayes.inputs.run import Run
 from bidsbayes.inputs.selection import Selection
 from bidsbayes.inputs.text import read_json
-from bidsbayes.notes import warn
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 _NO_SPACE = "native"

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray
-from bidsbayes.errors import DataError
+from bidsbayes.common.arrays import BoolArray, FloatArray
+from bidsbayes.common.errors import DataError
+from bidsbayes.common.notes import note, warn
 from bidsbayes.inputs.tables import NO_NAME, Table, one_spelling, read_table
-from bidsbayes.notes import note, warn
 
 DEFAULT_CONDITION = "event"
 

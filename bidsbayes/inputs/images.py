@@ -12,10 +12,10 @@ import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
 
-from bidsbayes.arrays import Array, FloatArray
-from bidsbayes.errors import BidsBayesError, DataError
+from bidsbayes.common.arrays import Array, FloatArray
+from bidsbayes.common.errors import BidsBayesError, DataError
 from bidsbayes.inputs.text import unreadable
-from bidsbayes.voxels import Grid
+from bidsbayes.space.volume import Grid
 
 MAX_VOXELS = 2**27  # in one volume: 512 x 512 x 512
 MAX_VOLUMES = 100_000

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bidsbayes.errors import DataError
+from bidsbayes.common.errors import DataError
 
 NIFTI = (".nii", ".nii.gz")
 SPATIAL = frozenset({"space", "cohort", "res", "den", "desc"})

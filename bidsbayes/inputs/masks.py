@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray
-from bidsbayes.errors import DataError
+from bidsbayes.common.arrays import BoolArray, FloatArray
+from bidsbayes.common.errors import DataError
+from bidsbayes.common.notes import note
 from bidsbayes.inputs.images import read_volume, resample_nearest
-from bidsbayes.notes import note
-from bidsbayes.voxels import Grid
+from bidsbayes.space.volume import Grid
 
 _BACKGROUND = 0.15  # of the bright tissue's intensity
 

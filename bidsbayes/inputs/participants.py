@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsbayes.arrays import Array
-from bidsbayes.errors import DataError, MissingInputError
+from bidsbayes.common.arrays import Array
+from bidsbayes.common.errors import DataError, MissingInputError
 from bidsbayes.inputs.tables import MISSING, Table, is_number, one_spelling, read_table
 
 _KEY = ("participant_id", "participant", "subject_id", "subject")

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
-from bidsbayes.errors import DataError, listing
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError, listing
+from bidsbayes.common.notes import note, warn
 from bidsbayes.inputs.sidecars import Metadata
 from bidsbayes.inputs.tables import MISSING, is_number
 from bidsbayes.inputs.text import read_text
 from bidsbayes.inputs.timing import Timing
-from bidsbayes.notes import note, warn
 from bidsbayes.parallel import each
 
 # In order of preference: the magnet distorts an ECG more than a pulse wave.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from bidsbayes.errors import DataError
+from bidsbayes.common.errors import DataError
 from bidsbayes.inputs.confounds import Confounds, read_confounds
 from bidsbayes.inputs.events import Events, read_events
 from bidsbayes.inputs.images import Header, read_bold_header

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bidsbayes.errors import NothingSelectedError, UsageError, listing
+from bidsbayes.common.errors import NothingSelectedError, UsageError, listing
 from bidsbayes.inputs.index import comparable
 from bidsbayes.inputs.text import read_json
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
-from bidsbayes.errors import DataError
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError
 from bidsbayes.inputs.tables import is_number
 from bidsbayes.inputs.text import read_json
 

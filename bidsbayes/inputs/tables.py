@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
-from bidsbayes.errors import DataError, listing, suggest
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError, listing, suggest
+from bidsbayes.common.notes import warn
 from bidsbayes.inputs.text import read_text
-from bidsbayes.notes import warn
 
 MAX_ROWS = 200_000
 MAX_COLUMNS = 20_000

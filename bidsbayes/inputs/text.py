@@ -9,7 +9,7 @@ from typing import Any
 
 from isal import igzip, isal_zlib
 
-from bidsbayes.errors import DataError, MissingInputError, UsageError
+from bidsbayes.common.errors import DataError, MissingInputError, UsageError
 
 MAX_BYTES = 256 * 2**20
 _MARKS = (

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
-from bidsbayes.errors import DataError
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError
+from bidsbayes.common.notes import warn
 from bidsbayes.inputs.images import Header
 from bidsbayes.inputs.sidecars import Metadata
-from bidsbayes.notes import warn
 
 _LONGEST_TR = 50.0
 

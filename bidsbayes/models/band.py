@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import Block, sample_blocks
-from bidsbayes.models.gls import Projector
+from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.noise import SAMPLE, NoiseModel
+from bidsbayes.models.numerics.basis import Basis
+from bidsbayes.models.numerics.blocks import Block, sample_blocks
+from bidsbayes.models.numerics.gls import Projector
 from bidsbayes.parallel import each
 
 _SMOOTHING = 0.3  # the sd of the window over ln frequency

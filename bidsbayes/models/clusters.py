@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray
-from bidsbayes.voxels import Voxels
+from bidsbayes.common.arrays import BoolArray, FloatArray
+from bidsbayes.space.volume import Voxels
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
-from bidsbayes.errors import DataError
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError
 from bidsbayes.parallel import each, spans
 
 BLOCK = 2048

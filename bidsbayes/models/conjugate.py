@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.jit import kernel
+from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.jit import kernel
 from bidsbayes.parallel import each, spans
 
 _CACHE_VALUES = 2**22  # of Cholesky factors, per thread

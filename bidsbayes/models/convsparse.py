@@ -10,10 +10,10 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.linalg import eigh
 
-from bidsbayes.arrays import Array, FloatArray
-from bidsbayes.errors import DataError
-from bidsbayes.models.basis import Basis
+from bidsbayes.common.arrays import Array, FloatArray
+from bidsbayes.common.errors import DataError
 from bidsbayes.models.components import Components, apportioned, check_count, gram
+from bidsbayes.models.numerics.basis import Basis
 from bidsbayes.parallel import each
 
 SWEEPS, _COOLING, _STEPS = 40, 24, 15

@@ -6,12 +6,12 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.jit import kernel
-from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import Block, as_groups, batches_of
-from bidsbayes.models.gls import Projector
+from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.jit import kernel
 from bidsbayes.models.noise import NoiseModel
+from bidsbayes.models.numerics.basis import Basis
+from bidsbayes.models.numerics.blocks import Block, as_groups, batches_of
+from bidsbayes.models.numerics.gls import Projector
 from bidsbayes.parallel import each
 
 TESTS = ("dependence", "correlation", "normality")

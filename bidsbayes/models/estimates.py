@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray, IntArray
-from bidsbayes.models.tails import f_to_z, t_over_z
+from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.models.numerics.tails import f_to_z, t_over_z
 
 
 @dataclass(frozen=True)

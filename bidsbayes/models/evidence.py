@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import Block, as_groups, batches_of
+from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.conjugate import Search, search
-from bidsbayes.models.gls import Projector
 from bidsbayes.models.noise import NoiseModel
+from bidsbayes.models.numerics.basis import Basis
+from bidsbayes.models.numerics.blocks import Block, as_groups, batches_of
+from bidsbayes.models.numerics.gls import Projector
 from bidsbayes.models.shared_noise import SharedNoise, chance_part, imagined_nulls
 from bidsbayes.parallel import each
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray
-from bidsbayes.models.basis import Basis
+from bidsbayes.common.arrays import BoolArray, FloatArray
+from bidsbayes.models.numerics.basis import Basis
 
 
 class Families:

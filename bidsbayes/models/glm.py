@@ -6,13 +6,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
 from bidsbayes.models.band import band_factors
-from bidsbayes.models.blocks import Block, as_groups
 from bidsbayes.models.estimates import Estimate, JointEstimate
 from bidsbayes.models.families import Families
-from bidsbayes.models.gls import Projector, Scores, each_block
 from bidsbayes.models.noise import NoiseModel
+from bidsbayes.models.numerics.blocks import Block, as_groups
+from bidsbayes.models.numerics.gls import Projector, Scores, each_block
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.models.shared_noise import GROUP_PATTERNS, SharedNoise, leading_directions, sample_of, unit_length
 from bidsbayes.parallel import spans
 

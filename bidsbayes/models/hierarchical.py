@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri_exp
 
-from bidsbayes.arrays import BoolArray, FloatArray, IntArray
-from bidsbayes.jit import kernel
+from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.common.jit import kernel
 from bidsbayes.models.estimates import Estimate, JointEstimate
 from bidsbayes.parallel import each, spans
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from bidsbayes.arrays import FloatArray
-from bidsbayes.jit import kernel
-from bidsbayes.models.convergence import effective_size, split_rhat
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.jit import kernel
+from bidsbayes.models.numerics.convergence import effective_size, split_rhat
 
 _STRETCHES = (0.8, 0.93, 1.07, 1.25)  # each chain starts from the canonical shape, this much slower
 _TRACKED = 4  # voxels whose draws are kept

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 
 _DESIGNS = 2000
 _LEAST_CORRELATION = 0.3

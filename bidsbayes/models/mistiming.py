@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.models.basis import Basis
-from bidsbayes.models.gls import Projector
+from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.noise import NoiseModel
+from bidsbayes.models.numerics.basis import Basis
+from bidsbayes.models.numerics.gls import Projector
 from bidsbayes.parallel import each
 
 DELAYS = np.arange(-8.0, 7.0)  # seconds added to the onsets

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr
 
-from bidsbayes.arrays import FloatArray
-from bidsbayes.jit import kernel
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.jit import kernel
 from bidsbayes.parallel import each, spans
 
 _NULL_COUNT = 9.0  # imaginary null voxels: Stephens's penalty, which errs toward the null

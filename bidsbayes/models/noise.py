@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import Block, as_groups, sample_blocks
-from bidsbayes.models.gls import Projector, Scores
-from bidsbayes.models.kalman import Filters
+from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.models.numerics.basis import Basis
+from bidsbayes.models.numerics.blocks import Block, as_groups, sample_blocks
+from bidsbayes.models.numerics.gls import Projector, Scores
+from bidsbayes.models.numerics.kalman import Filters
 from bidsbayes.parallel import each
 
 SAMPLE = 3000

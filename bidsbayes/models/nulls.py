@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import bdtrc, ndtr
 
-from bidsbayes.arrays import FloatArray, IntArray
+from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.group_noise import Maps, residuals
 
 _Z_CUTS = {1.96: 1.2, 3.09: 1.5}  # each with the factor by which its rate may exceed the nominal one

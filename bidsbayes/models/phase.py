@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
-from bidsbayes.models.delays import peak_time
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.models.numerics.delays import peak_time
 from bidsbayes.parallel import each, spans
 
 _USUAL_LAG = 5.0

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
-from bidsbayes.jit import kernel
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.jit import kernel
 
 
 def model_share(log_bayes_factors: FloatArray) -> FloatArray:

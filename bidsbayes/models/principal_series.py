@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import BLOCK
-from bidsbayes.models.gls import Projector
-from bidsbayes.models.kalman import Filters
+from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.noise import NoiseModel, class_grid
+from bidsbayes.models.numerics.basis import Basis
+from bidsbayes.models.numerics.blocks import BLOCK
+from bidsbayes.models.numerics.gls import Projector
+from bidsbayes.models.numerics.kalman import Filters
 from bidsbayes.parallel import each, spans
 
 _MOST_SERIES = 20

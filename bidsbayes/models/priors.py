@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_expit, log_ndtr, ndtr, polygamma
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.models.estimates import Estimate
 from bidsbayes.models.mixture import fit_mixture
 from bidsbayes.models.shared_noise import SharedNoise, cleaned, imagined_nulls

@@ -15,9 +15,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import chdtrc
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.jit import kernel
-from bidsbayes.models.convergence import effective_size, split_rhat
+from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.jit import kernel
+from bidsbayes.models.numerics.convergence import effective_size, split_rhat
 
 _CHAINS = 4
 

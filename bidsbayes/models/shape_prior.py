@@ -7,7 +7,7 @@ It is conditioned on h0'h = h0'h0, which fixes the scale and the sign that a sha
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 
 _AMPLITUDE = 0.5  # the prior sd at the canonical peak, before conditioning
 _PEAK = 5.0  # seconds

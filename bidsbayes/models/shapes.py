@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.models.hrf import Statistics, smoothness
 
 

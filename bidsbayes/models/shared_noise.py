@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtri, stdtrit
 
-from bidsbayes.arrays import BoolArray, FloatArray, IntArray
-from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import Block, as_groups, blocks_of
+from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
 from bidsbayes.models.estimates import Estimate
+from bidsbayes.models.numerics.basis import Basis
+from bidsbayes.models.numerics.blocks import Block, as_groups, blocks_of
 from bidsbayes.parallel import each
 
 RUN_PATTERNS = 10

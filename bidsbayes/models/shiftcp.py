@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsbayes.arrays import Array, FloatArray
-from bidsbayes.errors import DataError
+from bidsbayes.common.arrays import Array, FloatArray
+from bidsbayes.common.errors import DataError
 from bidsbayes.models.components import Components, check_count
-from bidsbayes.models.delays import SAMPLE, best_delays, energy, parseval, peak_time, shifts
+from bidsbayes.models.numerics.delays import SAMPLE, best_delays, energy, parseval, peak_time, shifts
 from bidsbayes.parallel import each, spans
 
 

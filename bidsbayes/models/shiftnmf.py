@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsbayes.arrays import Array, FloatArray
+from bidsbayes.common.arrays import Array, FloatArray
 from bidsbayes.models.components import Components, apportioned, check_count
-from bidsbayes.models.delays import best_delays, energy, parseval, shifts, structured
+from bidsbayes.models.numerics.delays import best_delays, energy, parseval, shifts, structured
 from bidsbayes.parallel import each, spans
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import Block, blocks_of
+from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.models.numerics.basis import Basis
+from bidsbayes.models.numerics.blocks import Block, blocks_of
 from bidsbayes.parallel import each
 
 

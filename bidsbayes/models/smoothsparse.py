@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.jit import kernel
+from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.jit import kernel
 from bidsbayes.models.components import BLOCK, Components, check_count, noise_sd, sparse_directions
 from bidsbayes.parallel import each, spans
 

@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.errors import DataError
-from bidsbayes.jit import kernel
+from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.errors import DataError
+from bidsbayes.common.jit import kernel
 from bidsbayes.models.components import BLOCK, Components, check_count, noise_sd, sparse_directions
 from bidsbayes.models.variational import LANES, gamma_terms, invert_root
-from bidsbayes.models.wavelets import Wavelets
 from bidsbayes.parallel import each, spans
+from bidsbayes.space.wavelets import Wavelets
 
 _VAGUE = 1e-3
 _WARM_UP = 20

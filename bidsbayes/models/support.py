@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaincc
 
-from bidsbayes.arrays import FloatArray, IntArray
+from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.components import Components
 from bidsbayes.models.noise import NoiseModel
 

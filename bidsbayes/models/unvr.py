@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import chdtri, gammaln
 
-from bidsbayes.arrays import BoolArray, FloatArray
-from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import Block, blocks_of
+from bidsbayes.common.arrays import BoolArray, FloatArray
+from bidsbayes.models.numerics.basis import Basis
+from bidsbayes.models.numerics.blocks import Block, blocks_of
 from bidsbayes.parallel import each
 
 

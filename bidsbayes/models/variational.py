@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
-from bidsbayes.arrays import FloatArray, IntArray
-from bidsbayes.jit import kernel
-from bidsbayes.models.basis import Basis
-from bidsbayes.models.blocks import Block, as_groups, blocks_of
-from bidsbayes.models.gls import Projector, each_block
+from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.jit import kernel
 from bidsbayes.models.noise import NoiseModel
+from bidsbayes.models.numerics.basis import Basis
+from bidsbayes.models.numerics.blocks import Block, as_groups, blocks_of
+from bidsbayes.models.numerics.gls import Projector, each_block
 from bidsbayes.parallel import each
 
 VAGUE = 1e-6  # the shape and the rate of every gamma prior

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bidsbayes.errors import WriteError
+from bidsbayes.common.errors import WriteError
 
 _HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
 _PART = re.compile(r"\.([0-9a-f]{8})-(\d{1,9})\.part$")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsbayes import __version__
-from bidsbayes.errors import DataError, UsageError
+from bidsbayes.common.errors import DataError, UsageError
 from bidsbayes.outputs.atomic import remove_leftovers, write_file, writing
 from bidsbayes.outputs.formats import json_bytes
 from bidsbayes.outputs.names import NOT_IN_BIDS, home_of, report_of

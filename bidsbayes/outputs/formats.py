@@ -12,8 +12,8 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from bidsbayes.arrays import Array
-from bidsbayes.voxels import Grid
+from bidsbayes.common.arrays import Array
+from bidsbayes.space.volume import Grid
 
 Columns = Mapping[str, Any]
 _FORMULA = re.compile(r"'*[=+\-@]")

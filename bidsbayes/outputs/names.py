@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bidsbayes.errors import UsageError
+from bidsbayes.common.errors import UsageError
 
 COMBINED_OVER = ("run", "acq", "dir")
 EFFECT_UNITS = "effect units"  # stands for percent, or the image's units when it is not scaled

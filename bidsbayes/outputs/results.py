@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from bidsbayes import __version__
-from bidsbayes.arrays import Array
-from bidsbayes.errors import DataError
-from bidsbayes.notes import Note
+from bidsbayes.common.arrays import Array
+from bidsbayes.common.errors import DataError
+from bidsbayes.common.notes import Note
 from bidsbayes.outputs.atomic import Batch, writing
 from bidsbayes.outputs.folder import FORMAT_VERSION, OutputFolder
 from bidsbayes.outputs.formats import Columns, image_bytes, json_bytes, table_bytes
 from bidsbayes.outputs.names import EFFECT_UNITS, Key, Stem, report_of, sidecar_of
 from bidsbayes.parallel import each
-from bidsbayes.voxels import Voxels
+from bidsbayes.space.volume import Voxels
 
 
 @dataclass

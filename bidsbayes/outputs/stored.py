@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from isal import isal_zlib
 
-from bidsbayes.arrays import Array
-from bidsbayes.errors import DataError
-from bidsbayes.notes import Note
+from bidsbayes.common.arrays import Array
+from bidsbayes.common.errors import DataError
+from bidsbayes.common.notes import Note
 from bidsbayes.outputs.atomic import Batch
 from bidsbayes.outputs.folder import check_format
 from bidsbayes.outputs.formats import load_image, load_table
 from bidsbayes.outputs.names import Key, Stem, home_of, report_of, sidecar_of
 from bidsbayes.outputs.results import files_of
-from bidsbayes.voxels import Grid, Voxels
+from bidsbayes.space.volume import Grid, Voxels
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from nibabel import orientations
 
-from bidsbayes.arrays import Array, FloatArray
+from bidsbayes.common.arrays import Array, FloatArray
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.figures import WIDTH, encode
 

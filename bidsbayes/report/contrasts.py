@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsbayes.arrays import BoolArray
+from bidsbayes.common.arrays import BoolArray
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.blocks import Block, Picture, Table, plural

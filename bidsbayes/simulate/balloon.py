@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 
 _SIGNAL, _FEEDBACK, _TRANSIT = 1.54, 2.46, 0.98  # time constants in seconds
 _STIFFNESS, _EXTRACTION, _VOLUME = 0.33, 0.34, 0.02

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from isal import igzip
 
-from bidsbayes.arrays import Array, FloatArray
+from bidsbayes.common.arrays import Array, FloatArray
 from bidsbayes.design.nuisance import MOTION_NAMES
 from bidsbayes.outputs.atomic import write_file
 from bidsbayes.outputs.formats import Columns, image_bytes, json_bytes, table_bytes
 from bidsbayes.outputs.names import Stem, sidecar_of
-from bidsbayes.voxels import Voxels
+from bidsbayes.space.volume import Voxels
 
 SPACE = "MNI152NLin2009cAsym"
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
-from bidsbayes.voxels import Grid, Voxels
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.space.volume import Grid, Voxels
 
 _CENTRE, _RADII = np.array([0, -18, 12]), np.array([68, 86, 62])
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 
 
 def _cycles(length: float, period: float, jitter: float, rng: Generator) -> FloatArray:

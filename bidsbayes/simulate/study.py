@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.random import Generator
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.design.response import SPM, DoubleGamma, convolve
 from bidsbayes.outputs.atomic import write_file
 from bidsbayes.outputs.formats import table_bytes
@@ -14,7 +14,7 @@ from bidsbayes.simulate.files import Study, motion_table
 from bidsbayes.simulate.physio import Body
 from bidsbayes.simulate.signals import add_noisy_volumes, correlated_noise, head_motion, jittered_events
 from bidsbayes.simulate.waves import travelling_wave
-from bidsbayes.voxels import Voxels
+from bidsbayes.space.volume import Voxels
 
 TR, VOLUMES, PERIOD = 2.0, 180, 30.0
 

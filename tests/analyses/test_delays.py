@@ -8,7 +8,7 @@ from scipy.stats import zscore
 from bidsbayes.design.nuisance import cosine_drift
 from bidsbayes.design.response import convolve
 from bidsbayes.models import convsparse, shiftnmf
-from bidsbayes.models.basis import Basis
+from bidsbayes.models.numerics.basis import Basis
 from bidsbayes.simulate.files import Study
 from bidsbayes.simulate.signals import jittered_events
 from bidsbayes.simulate.waves import travelling_wave

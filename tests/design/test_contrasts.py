@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bidsbayes.common.errors import UsageError
 from bidsbayes.design.contrasts import Contrast
-from bidsbayes.errors import UsageError
 
 
 @pytest.mark.parametrize(

@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pytest
 
+from bidsbayes.common.errors import DataError
 from bidsbayes.design.breathing import amplitude_phase, find_breaths
 from bidsbayes.design.heart import find_beats
 from bidsbayes.design.physio import heart_rate_column, rvt_column
-from bidsbayes.errors import DataError
 from bidsbayes.simulate.physio import Body
 
 

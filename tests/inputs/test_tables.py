@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bidsbayes.errors import BidsBayesError, DataError
+from bidsbayes.common.errors import BidsBayesError, DataError
 from bidsbayes.inputs.confounds import read_confounds
 from bidsbayes.inputs.events import read_events
 from bidsbayes.inputs.physio import Recording

@@ -4,9 +4,9 @@ from scipy import stats
 from sklearn.decomposition._pca import _assess_dimension
 
 from bidsbayes.design.nuisance import cosine_drift
-from bidsbayes.models.basis import Basis
 from bidsbayes.models.diagnostics import Blus, diagnose, significance, statistics
 from bidsbayes.models.noise import learn_noise
+from bidsbayes.models.numerics.basis import Basis
 from bidsbayes.models.unvr import pca_evidence
 from bidsbayes.simulate.signals import correlated_noise
 

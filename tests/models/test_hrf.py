@@ -3,8 +3,8 @@ import pytest
 from scipy import linalg, signal, stats
 
 from benchmarks.hrf_speed import CANONICAL, numpy_chain, region
-from bidsbayes.models.convergence import effective_size, split_rhat
 from bidsbayes.models.hrf import Statistics, fit_regional_hrf, smoothness
+from bidsbayes.models.numerics.convergence import effective_size, split_rhat
 from bidsbayes.models.shapes import timing
 
 

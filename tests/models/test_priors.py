@@ -4,8 +4,8 @@ from scipy import stats
 
 from bidsbayes.models.estimates import Estimate
 from bidsbayes.models.mixture import Mixture, mixture_weights
+from bidsbayes.models.numerics.tails import f_to_z, t_over_z
 from bidsbayes.models.priors import PRIORS, adaptive, ard
-from bidsbayes.models.tails import f_to_z, t_over_z
 
 
 def test_mixture_posterior_matches_numerical_integration():

@@ -5,7 +5,8 @@ from scipy.optimize import approx_fprime
 from sklearn.decomposition import NMF
 
 from bidsbayes.design.response import SPM
-from bidsbayes.models import convsparse, delays, shiftnmf
+from bidsbayes.models import convsparse, shiftnmf
+from bidsbayes.models.numerics import delays
 from bidsbayes.models.shiftcp import fit_shifted_cp
 from bidsbayes.simulate.waves import travelling_wave
 

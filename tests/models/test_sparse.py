@@ -4,7 +4,7 @@ from scipy.special import softmax, xlogy
 
 from benchmarks.components_accuracy import VOXELS, blobs, recovery
 from bidsbayes.models import sparse
-from bidsbayes.models.wavelets import Wavelets
+from bidsbayes.space.wavelets import Wavelets
 
 
 @pytest.mark.parametrize("shape", [(12, 8, 16), (16, 12, 1)])

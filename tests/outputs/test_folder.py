@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bidsbayes import cli, demo
+from bidsbayes.commands import cli, demo
 from bidsbayes.simulate.study import simulate_study
 from tests.support import contents, edit_json, one, values
 

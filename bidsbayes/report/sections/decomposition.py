@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.blocks import Block, Folded, Picture, Table, in_words, plural

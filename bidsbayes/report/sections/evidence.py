@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report import contrasts, design

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import fdtri
 
-from bidsbayes.arrays import FloatArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report import design

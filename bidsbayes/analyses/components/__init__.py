@@ -1,0 +1,1 @@
+"""The decompositions, each an analysis of its own."""

@@ -1,0 +1,1 @@
+"""What all analyses share at the group level."""

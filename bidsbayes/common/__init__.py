@@ -1,0 +1,1 @@
+"""What every layer may use: errors, notes, settings and the compiler."""

@@ -1,0 +1,101 @@
+"""The one place that knows numba: its options, its cache, and when it is imported."""
+
+import functools
+import importlib
+import os
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+# Reordering sums lets loops vectorise. The flags that assume no NaN or infinity stay off.
+_FASTMATH = {"reassoc", "contract", "arcp"}
+BAKED_KERNELS = "BIDSBAYES_KERNELS"  # names the folder of an image's compiled kernels
+_lock = threading.RLock()
+_spare_cache: list[Path] = []
+
+
+def offer_cache(folder: Path | None) -> None:
+    """Name a folder for compiled kernels, for when neither the package's nor the user's can be written."""
+    _spare_cache[:] = [folder] if folder else []
+
+
+def _portable_cpu() -> str:
+    """The processor to compile an image's kernels for: numba's cache misses on any but the very one that it names."""
+    with suppress(OSError):
+        if {"avx2", "bmi2", "f16c", "fma", "movbe"} <= set(Path("/proc/cpuinfo").read_text().split()):
+            return "x86-64-v3"
+    return "generic"
+
+
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    if (baked := os.environ.get(BAKED_KERNELS)) and "numba" not in sys.modules:
+        os.environ.setdefault("NUMBA_CPU_NAME", _portable_cpu())
+        os.environ.update(
+            NUMBA_CPU_FEATURES="",
+            NUMBA_CACHE_DIR=baked,
+            NUMBA_CACHE_LOCATOR_CLASSES="bidsbayes.common.jit_cache.BakedLocator",
+        )
+    numba: Any = importlib.import_module("numba")
+    options: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
+    for folder in [numba.config.CACHE_DIR, *map(str, _spare_cache)]:
+        numba.config.CACHE_DIR = folder
+        with suppress(RuntimeError):  # numba's way to say that no cache folder is writable
+            return _with_optional_saving(numba.njit(cache=True, **options)(function))
+    return numba.njit(**options)(function)
+
+
+def _with_optional_saving(compiled: Any) -> Any:
+    """A cache on a full or read-only disk is no reason to stop."""
+
+    def save(*arguments: Any) -> None:
+        with suppress(OSError):
+            strict(*arguments)
+
+    if cache := getattr(compiled, "_cache", None):
+        strict, cache.save_overload = cache.save_overload, save
+    return compiled
+
+
+def _global_names(code: CodeType) -> list[str]:
+    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in _global_names(constant)]
+    return [*code.co_names, *inner]
+
+
+class kernel:
+    """Compile a function with numba when it is first called.
+
+    Kernels release the GIL and work on one block of voxels; `parallel.each` runs the blocks on threads. A kernel may
+    call others. numba's cache misses a change to one in another file, so delete ``__pycache__`` after making one.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self._compiled: Callable[..., Any] | None = None
+
+    def _load(self) -> Callable[..., Any]:
+        with _lock:
+            if self._compiled is None:
+                scope = self._function.__globals__
+                for name in _global_names(self._function.__code__):
+                    if isinstance(scope.get(name), kernel):
+                        scope[name] = scope[name]._load()
+                self._compiled = _compile(self._function)
+            return self._compiled
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled or self._load())(*arguments)
+
+
+def start_compiler() -> None:
+    """Pay numba's start-up now, for callers that would otherwise wait for a file."""
+    _nothing()
+
+
+@kernel
+def _nothing() -> int:
+    return 0

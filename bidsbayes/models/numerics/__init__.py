@@ -1,0 +1,1 @@
+"""The bases, filters, solvers and tails that the models share."""

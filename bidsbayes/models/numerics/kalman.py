@@ -1,0 +1,125 @@
+"""Whitening in linear time, for noise that is AR(1) plus white with extra variance in some volumes.
+
+For V = share * rho^|i-j| + (1 - share) I + diag(extra), a scalar Kalman filter applies W, where W'W is V's inverse.
+The filter's gains do not depend on the data, so all voxels share them and run side by side.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.jit import kernel
+
+
+@dataclass(frozen=True)
+class Filters:
+    """One filter for each class of noise. Each array is (classes, volumes)."""
+
+    carry: FloatArray  # the correlation of the state with the next volume's
+    gain: FloatArray
+    inverse_sd: FloatArray  # of the innovations
+
+    @classmethod
+    def of(cls, rho: FloatArray, share: FloatArray, extra: FloatArray, gaps: FloatArray) -> "Filters":
+        """`gaps` holds the distance in TRs from each volume to the next."""
+        steps = np.append(gaps, 1.0)
+        # The cosine is the sign of a negative rho's whole powers, and keeps its other powers real.
+        carry = np.abs(rho)[:, None] ** steps * np.where(rho[:, None] < 0, np.cos(np.pi * steps), 1.0)
+        gain, inverse_sd = np.empty_like(carry), np.empty_like(carry)
+        _gains(carry, np.asarray(share, np.float64), np.asarray(extra, np.float64), gain, inverse_sd)
+        return cls(carry, gain, inverse_sd)
+
+    def __len__(self) -> int:
+        return len(self.carry)
+
+    @property
+    def log_determinant(self) -> FloatArray:
+        return -2 * np.log(self.inverse_sd).sum(axis=1)
+
+    def _row(self, index: int, like: FloatArray) -> tuple[FloatArray, ...]:
+        return tuple(array[index].astype(like.dtype) for array in (self.carry, self.gain, self.inverse_sd))
+
+    def whiten(self, index: int, values: FloatArray) -> FloatArray:
+        """W @ values under one class, for (volumes, n) values."""
+        out = np.empty(values.shape, values.dtype)
+        _whiten(np.ascontiguousarray(values), *self._row(index, values), out)
+        return out
+
+    def transposed(self, index: int, values: FloatArray) -> FloatArray:
+        """W' @ values under one class."""
+        out = np.empty(values.shape, values.dtype)
+        _transposed(np.ascontiguousarray(values), *self._row(index, values), out)
+        return out
+
+    def precision_diagonal(self) -> FloatArray:
+        """The diagonal of V's inverse, (classes, volumes)."""
+        out = np.empty_like(self.carry)
+        _precision_diagonal(self.carry, self.gain, self.inverse_sd, out)
+        return out
+
+    def energy(self, values: FloatArray) -> FloatArray:
+        """|W y|^2 for each class and each column y of float32 values, (classes, n)."""
+        out = np.zeros((len(self), values.shape[1]), np.float32)
+        _energy(values, self.carry, self.gain, self.inverse_sd, out)
+        return out
+
+
+@kernel
+def _gains(carry: FloatArray, share: FloatArray, extra: FloatArray, gain: FloatArray, inverse_sd: FloatArray) -> None:
+    for c in range(len(carry)):
+        state = share[c]
+        for t in range(len(extra)):
+            innovation = state + 1 - share[c] + extra[t]
+            gain[c, t] = state / innovation
+            inverse_sd[c, t] = 1 / np.sqrt(innovation)
+            kept = carry[c, t] * carry[c, t]
+            state = kept * state * (1 - gain[c, t]) + share[c] * (1 - kept)
+
+
+@kernel
+def _whiten(values: FloatArray, carry: FloatArray, gain: FloatArray, inverse_sd: FloatArray, out: FloatArray) -> None:
+    state = np.zeros(values.shape[1], values.dtype)
+    for t in range(len(values)):
+        rho, g, scale = carry[t], gain[t], inverse_sd[t]
+        for n in range(len(state)):
+            innovation = values[t, n] - state[n]
+            out[t, n] = innovation * scale
+            state[n] = rho * (state[n] + g * innovation)
+
+
+@kernel
+def _transposed(
+    values: FloatArray, carry: FloatArray, gain: FloatArray, inverse_sd: FloatArray, out: FloatArray
+) -> None:
+    state = np.zeros(values.shape[1], values.dtype)
+    for t in range(len(values) - 1, -1, -1):
+        rho, g, scale = carry[t], gain[t], inverse_sd[t]
+        for n in range(len(state)):
+            value = values[t, n] * scale + rho * g * state[n]
+            out[t, n] = value
+            state[n] = rho * state[n] - value
+
+
+@kernel
+def _precision_diagonal(carry: FloatArray, gain: FloatArray, inverse_sd: FloatArray, out: FloatArray) -> None:
+    for c in range(len(carry)):
+        later = 0.0
+        for t in range(carry.shape[1] - 1, -1, -1):
+            own, direct = inverse_sd[c, t] * inverse_sd[c, t], carry[c, t] * gain[c, t]
+            out[c, t] = own + direct * direct * later
+            later = own + (carry[c, t] - direct) * (carry[c, t] - direct) * later
+
+
+@kernel
+def _energy(values: FloatArray, carry: FloatArray, gain: FloatArray, inverse_sd: FloatArray, out: FloatArray) -> None:
+    for c in range(len(carry)):
+        state = np.zeros(values.shape[1], np.float32)
+        total = out[c]
+        for t in range(len(values)):
+            rho, g = np.float32(carry[c, t]), np.float32(gain[c, t])
+            weight = np.float32(inverse_sd[c, t] * inverse_sd[c, t])
+            for n in range(len(state)):
+                innovation = values[t, n] - state[n]
+                total[n] += weight * innovation * innovation
+                state[n] = rho * (state[n] + g * innovation)

@@ -1,0 +1,51 @@
+"""Turns t and F into z through the logs of their tails, so that strong voxels stay finite."""
+
+import numpy as np
+from scipy import special
+
+from bidsbayes.common.arrays import FloatArray
+
+_KNOTS = 1024
+
+
+def _log_beta_tail(a: float, b: float, x: FloatArray) -> FloatArray:
+    """The log of the regularised incomplete beta function, by its continued fraction where the function underflows."""
+    direct = special.betainc(a, b, x)
+    out = np.log(np.maximum(direct, 1e-300))
+    far = direct < 1e-250
+    if far.any():
+        y = np.maximum(x[far], 1e-300)
+        fraction = np.ones_like(y)
+        for m in range(20, -1, -1):
+            even = (m + 1) * (b - m - 1) * y / ((a + 2 * m + 1) * (a + 2 * m + 2))
+            odd = -(a + m) * (a + b + m) * y / ((a + 2 * m) * (a + 2 * m + 1))
+            fraction = 1 + odd / (1 + even / fraction)
+        out[far] = a * np.log(y) + b * np.log1p(-y) - np.log(a * fraction) - special.betaln(a, b)
+    return out
+
+
+def _by_dof(dof: FloatArray | float, shape: tuple[int, ...]) -> list[tuple[float, FloatArray]]:
+    dof = np.broadcast_to(dof, shape)
+    return [(float(value), dof == value) for value in (dof.flat[:1] if np.all(dof == dof.flat[:1]) else np.unique(dof))]
+
+
+def t_over_z(t: FloatArray, dof: FloatArray | float) -> FloatArray:
+    """How much larger Student's t is than the z with the same tail. The ratio is smooth, so it is interpolated."""
+    position = np.arcsinh(np.abs(t))
+    ratio = np.empty(np.shape(t))
+    for degrees, where in _by_dof(dof, np.shape(t)):
+        knots = np.linspace(1e-3, max(position[where].max(), 1.0), _KNOTS)
+        values = np.sinh(knots)
+        z = -special.ndtri_exp(_log_beta_tail(degrees / 2, 0.5, degrees / (degrees + values**2)) - np.log(2))
+        ratio[where] = np.exp(np.interp(position[where], knots, np.log(values / z)))
+    return ratio
+
+
+def f_to_z(f: FloatArray, rows: int, dof: FloatArray | float) -> FloatArray:
+    """The z with the same upper tail as F on (`rows`, `dof`) degrees of freedom."""
+    z = np.empty(np.shape(f))
+    for degrees, where in _by_dof(dof, np.shape(f)):
+        ratio = np.maximum(rows * f[where].astype(np.float64) / degrees, 1e-12)
+        log_tail = _log_beta_tail(degrees / 2, rows / 2, 1 / (1 + ratio))
+        z[where] = -special.ndtri_exp(np.minimum(log_tail, -1e-15))
+    return z

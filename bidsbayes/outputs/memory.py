@@ -1,0 +1,67 @@
+"""``--mem-mb`` at the participant level: data that do not fit are kept in a scratch file instead."""
+
+import mmap
+import os
+import tempfile
+import threading
+import time
+import weakref
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError
+from bidsbayes.common.notes import log
+from bidsbayes.outputs.atomic import writing
+
+PROCESS_MB = 330  # what the libraries, the blocks in work and the maps take
+_LEAST_MB = 50
+
+
+def _release_pages(reference: "weakref.ref[mmap.mmap]") -> None:
+    """Keep handing a mapping's pages back to the file cache, for schedulers that count them against the job."""
+    while (mapping := reference()) is not None:
+        mapping.madvise(mmap.MADV_DONTNEED)
+        del mapping
+        time.sleep(0.005)
+
+
+@dataclass(frozen=True)
+class Memory:
+    limit_mb: int | None
+    scratch: Path
+
+    @property
+    def spare_mb(self) -> float:
+        return np.inf if self.limit_mb is None else max(self.limit_mb - PROCESS_MB, _LEAST_MB)
+
+    def scratch_file(self) -> IO[bytes]:
+        """An open file that vanishes when it is closed."""
+        with writing(self.scratch):
+            self.scratch.mkdir(parents=True, exist_ok=True)
+            return tempfile.TemporaryFile(dir=self.scratch, suffix=".part")
+
+    def allocate(self, shape: tuple[int, int], copies: float, image: Path) -> FloatArray:
+        """A float32 array for a run's data, of which the analyses will make that many copies in memory."""
+        size = 4 * shape[0] * shape[1]
+        if size * (1 + copies) <= self.spare_mb * 2**20:
+            return np.empty(shape, np.float32)
+        if size * copies > self.spare_mb * 2**20:
+            needed = PROCESS_MB + size * copies / 2**20
+            raise DataError(
+                f"These analyses of {image} need about {needed:.0f} MB, past --mem-mb. Raise it, or use a "
+                "smaller --mask."
+            )
+        log.info("The data do not fit --mem-mb, and are kept in a scratch file in %s.", self.scratch)
+        with writing(self.scratch), self.scratch_file() as file:
+            # Space is claimed now, because a full disk would kill the process when a page is first written.
+            for start in range(0, size, 2**22):
+                file.write(bytes(min(2**22, size - start)))
+            file.flush()
+            mapping = mmap.mmap(file.fileno(), size)
+        if os.name == "posix":
+            threading.Thread(target=_release_pages, args=[weakref.ref(mapping)], daemon=True).start()
+        return np.frombuffer(mapping, np.float32).reshape(shape)

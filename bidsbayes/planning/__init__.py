@@ -1,0 +1,1 @@
+"""From a run and the user's request to a checked design."""

@@ -1,0 +1,147 @@
+"""A run's recordings as rhythms and as columns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bidsbayes.common.arrays import Array, FloatArray
+from bidsbayes.common.errors import BidsBayesError, DataError, MissingInputError
+from bidsbayes.common.notes import note, warn
+from bidsbayes.common.settings import Setting, Settings, count, one_of
+from bidsbayes.design import physio
+from bidsbayes.design.breathing import amplitude_phase, find_breaths
+from bidsbayes.design.heart import find_beats
+from bidsbayes.design.matrix import Column, family
+from bidsbayes.design.traces import Rhythm
+from bidsbayes.inputs.physio import Trace
+from bidsbayes.inputs.run import Run
+
+SETTINGS = (
+    Setting("physio.cardiac_order", 5, count(0, 20), "Harmonics of the cardiac phase."),
+    Setting("physio.respiratory_order", 3, count(0, 20), "Harmonics of the respiratory phase."),
+    Setting(
+        "physio.respiratory_phase",
+        "amplitude",
+        one_of("amplitude", "linear"),
+        "From the belt's equalised amplitude, or linear from peak to peak.",
+    ),
+    Setting(
+        "physio.align",
+        "start_time",
+        one_of("start_time", "trigger"),
+        "What places a recording in time when its sidecar and its triggers disagree.",
+    ),
+)
+FAMILIES = ("cardiac", "respiratory", "interaction", "rvt", "hrv", "unvr")
+NEEDS = {
+    "retroicor": ("cardiac", "respiratory"),
+    "interaction": ("cardiac", "respiratory"),
+    "rvt": ("respiratory",),
+    "hrv": ("cardiac",),
+}
+_LEAST_GOOD = 0.25
+
+
+def _rhythm(kind: str, trace: Trace, run: Run) -> Rhythm:
+    remedy = "Check the recording and its sidecar, or leave its terms out of --nuisance."
+    try:
+        rhythm = (find_beats if kind == "cardiac" else find_breaths)(trace.values, trace.rate, trace.start)
+    except DataError as error:
+        raise DataError(f"{trace.path}: the {kind} trace {error}. {remedy}") from None
+    good, end = rhythm.good(run.timing.times), trace.start + len(trace.values) / trace.rate
+    covers = f"it runs from {trace.start:.1f} to {end:.1f} s, and the run from 0 to {run.timing.length:.1f} s"
+    if good.mean() < _LEAST_GOOD or len(rhythm.rates()[0]) < 3:
+        raise DataError(
+            f"{trace.path}: the {kind} trace shows a rhythm in only {good.mean():.0%} of the volumes "
+            f"({covers}). {remedy}"
+        )
+    if not good.all():
+        short = trace.start - 0.5 > run.timing.times[0] or end + 0.5 < run.timing.times[-1]
+        cause = f"does not cover the run ({covers})" if short else "has bad stretches"
+        (warn if short or good.mean() < 0.9 else note)(
+            f"The {kind} recording {cause}, so its columns are zero in {np.sum(~good)} of {len(good)} volumes."
+        )
+    return rhythm
+
+
+@dataclass
+class Physiology:
+    run: Run
+    settings: Settings
+    rhythms: dict[str, Rhythm] = field(default_factory=dict)
+    faults: dict[str, BidsBayesError] = field(default_factory=dict)  # why a signal that was recorded is of no use
+
+    @classmethod
+    def read(cls, run: Run, settings: Settings) -> "Physiology":
+        found = cls(run, settings)
+        unreadable = None
+        for recording in run.recordings:
+            try:
+                traces = recording.read(run.timing, settings["physio.align"])
+            except BidsBayesError as error:
+                unreadable = error
+                continue
+            for kind, trace in traces.items():
+                try:
+                    found.rhythms[kind] = found.rhythms.get(kind) or _rhythm(kind, trace, run)
+                except DataError as error:
+                    found.faults[kind] = error
+        faults = {kind: found.faults.get(kind, unreadable) for kind in NEEDS["retroicor"] if kind not in found.rhythms}
+        found.faults = {kind: error for kind, error in faults.items() if error}
+        return found
+
+    def require(self, term: str) -> None:
+        """Refuse a term that was asked for by name and cannot be built."""
+        for kind in NEEDS[term]:
+            if kind in self.faults:
+                raise self.faults[kind]
+        absent = [kind for kind in NEEDS[term] if kind not in self.rhythms]
+        if absent and (term != "retroicor" or not self.rhythms):
+            raise MissingInputError(
+                f"--nuisance {term} needs a {absent[0]} recording (_physio.tsv.gz) for {self.run.image}, and there is "
+                "none. Leave the term out, or use unvr, which needs no recording."
+            )
+
+    @property
+    def orders(self) -> dict[str, int]:
+        return {kind: self.settings[f"physio.{kind}_order"] for kind in NEEDS["retroicor"] if kind in self.rhythms}
+
+    def _phase(self, kind: str, times: FloatArray) -> FloatArray:
+        if kind == "respiratory" and self.settings["physio.respiratory_phase"] == "amplitude":
+            return amplitude_phase(self.rhythms[kind], times)
+        return self.rhythms[kind].linear_phase(times)
+
+    def retroicor(self, times: FloatArray, orders: dict[str, int]) -> list[Column]:
+        columns = []
+        for kind, order in orders.items():
+            waves = physio.harmonic_columns(kind, self._phase(kind, times), self.rhythms[kind].good(times), order)
+            columns += family(kind, waves, (1 + index // 2 for index in range(2 * order)))
+        return columns
+
+    def columns(self, term: str, times: FloatArray) -> list[Column]:
+        self.require(term)
+        if term == "retroicor":
+            return self.retroicor(times, self.orders)
+        if term == "rvt":
+            return [Column(term, term, physio.rvt_column(self.rhythms["respiratory"], times))]
+        if term == "hrv":
+            return [Column(term, term, physio.heart_rate_column(self.rhythms["cardiac"], times))]
+        good = self.rhythms["cardiac"].good(times) & self.rhythms["respiratory"].good(times)
+        return family(
+            term, physio.interaction_columns(self._phase("cardiac", times), self._phase("respiratory", times), good)
+        )
+
+    def for_report(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Facts and arrays of the part of each rhythm that lies within the run."""
+        facts, arrays, length = {}, {}, self.run.timing.length
+        for kind, rhythm in self.rhythms.items():
+            times, rates = rhythm.rates()
+            during = (times >= 0) & (times <= length)
+            shown = np.flatnonzero((rhythm.times >= 0) & (rhythm.times <= length))
+            shown = shown[:: 1 + len(shown) // 60_000]
+            facts[kind] = {"kind": rhythm.kind, "rate": float(np.median(rates[during] if during.any() else rates))}
+            arrays[f"{kind}_trace"] = np.array([rhythm.times[shown], rhythm.trace[shown]], np.float32)
+            arrays[f"{kind}_rates"] = np.array([times[during], rates[during]], np.float32)
+            arrays[f"{kind}_peaks"], arrays[f"{kind}_bad"] = rhythm.peaks, rhythm.bad.clip(0, length)
+        return facts, arrays

@@ -1,0 +1,1 @@
+"""Where values live, with smoothing, clusters, parcels and wavelets."""

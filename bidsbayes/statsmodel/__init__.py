@@ -1,0 +1,1 @@
+"""BIDS Stats Models: reading them, their transformations, and their designs."""

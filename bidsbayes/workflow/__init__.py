@@ -1,0 +1,1 @@
+"""The loops over runs and groups, and resuming."""
