@@ -22,7 +22,7 @@ _LEVEL = 0.001
 
 
 def analyse(data: RunData) -> Result:
-    design, values, result = data.design, data.bold.values, data.new_result()
+    design, values, result = data.design, data.values, data.new_result()
     if len(values) - len(design.columns) < LEAST_RESIDUALS:
         raise DataError(
             f"{data.plan.run.image} leaves fewer than {LEAST_RESIDUALS} residuals to test. Use fewer --nuisance terms."

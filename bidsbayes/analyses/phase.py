@@ -33,11 +33,11 @@ SETTINGS = (
 
 
 def periodic_conditions(plan: Plan, request: Request) -> dict[str, float]:
-    return {name: period for name, period in request.settings["design.periods"].items() if name in plan.conditions}
+    return {name: period for name, period in request.settings.design.periods.items() if name in plan.conditions}
 
 
 def require_periods(request: Request) -> None:
-    if not request.settings["design.periods"]:
+    if not request.settings.design.periods:
         raise UsageError(
             "This analysis needs periodic conditions. Name them, as in --set 'design.periods={wedge = 30}'."
         )
@@ -45,7 +45,7 @@ def require_periods(request: Request) -> None:
 
 def validate(request: Request) -> None:
     require_periods(request)
-    periods, pairs = request.settings["design.periods"], request.settings["phase.pairs"]
+    periods, pairs = request.settings.design.periods, request.settings["phase.pairs"]
     for names in (periods, pairs):
         check_labels(names, "Rename one.")
     for pair, names in pairs.items():
@@ -62,7 +62,7 @@ def validate(request: Request) -> None:
 
 
 def check(plan: Plan, request: Request) -> None:
-    design, timing = plan.design, plan.run.timing
+    design, timing = plan.design, plan.timing
     for name, period in periodic_conditions(plan, request).items():
         cycles = (np.count_nonzero(cycle_time(plan.conditions[name], timing.times, period)[1]) + 1) * timing.tr / period
         try:
@@ -78,7 +78,7 @@ def check(plan: Plan, request: Request) -> None:
 
 def _add_maps(result: Result, sums: Mapping[str, FloatArray], request: Request) -> list[str]:
     """From each condition's precisions and weighted coefficients and scores. Gives the incomplete pairs."""
-    periods, delays = request.settings["design.periods"], {}
+    periods, delays = request.settings.design.periods, {}
     for name, (precision, weighted, scores, joint_precision) in sums.items():
         has = precision[0] > 0
         delay, amplitude = cycle_peak(weighted / np.where(has, precision, 1), periods[name])
@@ -102,7 +102,7 @@ def analyse(data: RunData) -> Result:
     result, sums = data.new_result(), {}
     rows = {name: Contrast.of(name).weights(data.design) for name in periodic_conditions(data.plan, data.request)}
     asked = [part for weights in rows.values() for part in (weights, *weights)]
-    fit = fit_glm(data.bold.values, data.design.fitted, asked, data.noise, groups=data.groups)
+    fit = fit_glm(data.values, data.design.fitted, asked, data.noise, groups=data.groups)
     estimates: list[Any] = fit.estimates
     for name, weights in rows.items():
         (joint, *singles), estimates = estimates[: len(weights) + 1], estimates[len(weights) + 1 :]
@@ -125,7 +125,7 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
     for run, where in zip(runs, positions, strict=True):
         for name in run.facts["periodic"]:
             own = run.array(f"sums_{label(name)}")
-            sums.setdefault(name, np.zeros((*own.shape[:2], len(result.voxels))))[..., where] += own
+            sums.setdefault(name, np.zeros((*own.shape[:2], len(result.domain))))[..., where] += own
     for pair in _add_maps(result, sums, request):
         note(f"These runs hold one direction of '{pair}'. Both must be in runs of one task for its position and lag.")
     result.facts["dof"] = sum(run.facts["dof"] for run in runs)

@@ -1,41 +1,32 @@
 """From an estimate to its posterior maps and cluster table, the same way at every level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from bidsbayes.analyses.thresholds import Threshold
+from bidsbayes.analyses.about import About, ContrastFacts
+from bidsbayes.analyses.priors import Question, choose_prior
 from bidsbayes.common.arrays import BoolArray, FloatArray
-from bidsbayes.common.notes import warn
-from bidsbayes.common.settings import Settings
-from bidsbayes.models.clusters import find_clusters
-from bidsbayes.models.estimates import Estimate, JointEstimate
-from bidsbayes.models.priors import MIN_VOXELS, Posterior, adaptive, ard, fdr_cut, flat
-from bidsbayes.models.shared_noise import SharedNoise
-from bidsbayes.outputs.names import Key
+from bidsbayes.common.sections import PpmSettings
+from bidsbayes.models.estimates import JointEstimate
+from bidsbayes.models.priors import Posterior, fdr_cut
+from bidsbayes.outputs.names import EFFECT_UNITS, Key, Output
 from bidsbayes.outputs.results import Result
-from bidsbayes.space.volume import Voxels
+from bidsbayes.space.domain import Cluster, Domain, placed
 
-_CLUSTER_COLUMNS = ("cluster", "sign", "x", "y", "z", "volume_mm3", "peak_ppm", "peak_effect")
-
-
-def choose_prior(settings: Settings, voxels: int) -> str:
-    prior = settings["glm.prior"]
-    if prior == "adaptive" and voxels < MIN_VOXELS:
-        warn(f"{voxels} voxels are too few to learn the adaptive prior from, so the flat prior is used.")
-        return "flat"
-    if prior == "adaptive" and settings["ppm.effect"] == 0:
-        warn("The adaptive prior cannot tell 0 from almost 0, so the PPM is unreliable at ppm.effect=0. Raise it.")
-    return prior
-
-
-def posterior_of(prior: str, estimate: Estimate, threshold: Threshold, shared: SharedNoise | None) -> Posterior:
-    if prior == "adaptive":
-        return adaptive(estimate, threshold.value, shared)
-    if prior == "ard":
-        return ard(estimate, threshold.value, unit=threshold.data_unit * threshold.slope_factor)
-    return flat(estimate, threshold.value)
+CONTRAST_OUTPUTS = {
+    "effect": Output("The contrast's estimate, without shrinkage", EFFECT_UNITS),
+    "variance": Output("The variance of the unshrunk estimate", f"({EFFECT_UNITS})^2"),
+    "z": Output("The classical z that matches the unshrunk estimate", "1"),
+    "F": Output("The F statistic of a joint test", "1"),
+    "postmean": Output("Posterior mean", EFFECT_UNITS),
+    "postsd": Output("Posterior standard deviation", EFFECT_UNITS),
+    "ppm": Output("Posterior probability that the effect exceeds the Threshold", "probability"),
+    "ppmneg": Output("Posterior probability that the effect is below minus the Threshold", "probability"),
+    "logodds": Output("Natural log odds that the effect exceeds the Threshold", "1"),
+    "clusters": Output("Clusters of voxels above the ProbabilityCut; x, y and z give the peak in mm"),
+}
 
 
 @dataclass(frozen=True)
@@ -44,91 +35,94 @@ class Findings:
     count: int
 
 
-def findings(posterior: Posterior, settings: Settings) -> Findings:
+def findings(posterior: Posterior, ppm: PpmSettings) -> Findings:
     """The voxels past the cut, judged at the precision in which the maps are written."""
     probability = np.maximum(posterior.above, posterior.below).astype(np.float32)
-    rate = settings["ppm.fdr"]
-    cut = settings["ppm.probability"] if rate == "off" else fdr_cut(probability, rate)
+    cut = ppm.probability if ppm.fdr == "off" else fdr_cut(probability, ppm.fdr)
     return Findings(cut, int(np.sum(probability > cut)))
 
 
-def _clusters(
-    voxels: Voxels, estimate: Estimate, posterior: Posterior, threshold: Threshold, cut: float, settings: Settings
-) -> dict[str, Any]:
-    rows = []
-    for sign, probability in ((1, posterior.above), (-1, posterior.below)):
-        # Many voxels have a probability of 1 to rounding; the distance from the threshold still ranks them.
-        height = posterior.log_odds if sign > 0 else (-posterior.mean - threshold.value) / posterior.sd
-        for cluster in find_clusters(voxels, probability.astype(np.float32) > cut, height):
-            volume, peak = cluster.size * voxels.grid.voxel_volume, cluster.peak
-            if volume >= settings["ppm.min_cluster"] * (1 - 1e-6):
-                values = (round(volume, 2), round(float(probability[peak]), 7), round(float(estimate.effect[peak]), 6))
-                rows.append((sign, peak, *values))
-    rows.sort(key=lambda row: (-row[0], -row[2], -row[3]))
-    signs, peaks, *rest = zip(*rows, strict=True) if rows else ((),) * 5
-    positions = voxels.grid.position(voxels.indices[list(peaks)]).round(2).T
-    return dict(zip(_CLUSTER_COLUMNS, [range(1, len(rows) + 1), signs, *positions, *rest], strict=True))
+def large_clusters(domain: Domain, chosen: BoolArray, height: FloatArray, ppm: PpmSettings) -> list[Cluster]:
+    return [cluster for cluster in domain.clusters(chosen, height) if cluster.size >= ppm.min_cluster * (1 - 1e-6)]
 
 
-def _everywhere(values: FloatArray, covered: BoolArray | None) -> FloatArray:
-    if covered is None:
-        return values.astype(np.float32)
-    full = np.zeros((*values.shape[:-1], len(covered)), np.float32)
-    full[..., covered] = values
-    return full
+@dataclass(frozen=True)
+class _ClusterRow:
+    sign: int
+    peak: int  # its position in the domain
+    volume_mm3: float
+    peak_ppm: float
+    peak_effect: float
 
 
-def add_contrast(
-    result: Result,
-    key: Key,
-    estimate: Estimate | JointEstimate,
-    settings: Settings,
-    about: dict[str, Any],
-    *,
-    threshold: Threshold | None,
-    shared: SharedNoise | None,
-    posterior: Posterior | None = None,
-    covered: BoolArray | None = None,
-) -> dict[str, Any]:
-    """Add a contrast's files to a result, and give its facts for the report.
+def _cluster_rows(
+    question: Question, sign: int, probability: FloatArray, height: FloatArray, cut: float
+) -> list[_ClusterRow]:
+    """The clusters of one sign, the largest first."""
+    chosen = probability.astype(np.float32) > cut
+    rows = [
+        _ClusterRow(
+            sign=sign,
+            peak=cluster.peak,
+            volume_mm3=round(cluster.size, 2),
+            peak_ppm=round(float(probability[cluster.peak]), 7),
+            peak_effect=round(float(question.estimate.effect[cluster.peak]), 6),
+        )
+        for cluster in large_clusters(question.domain, chosen, height, question.settings.ppm)
+    ]
+    return sorted(rows, key=lambda row: (-row.volume_mm3, -row.peak_ppm))
 
-    `about` goes into its sidecars. `covered` marks the result's voxels that the estimate has, if it lacks some.
-    A joint test needs neither `threshold` nor `shared`.
-    """
-    about = about | {"DegreesOfFreedom": float(np.max(estimate.dof))}
-    facts: dict[str, Any] = {"name": key.contrast, "term": key.term, "joint": isinstance(estimate, JointEstimate)}
-    if isinstance(estimate, JointEstimate):
-        maps = {"F": estimate.f, "z": estimate.z}
-        about["Rows"] = len(estimate.scores)
-    else:
-        voxels = result.voxels if covered is None else result.voxels.subset(covered)
-        about["Prior"] = choose_prior(settings, len(voxels))
-        assert threshold is not None
-        posterior = posterior or posterior_of(about["Prior"], estimate, threshold, shared)
-        found = findings(posterior, settings)
-        about |= threshold.sidecar | {"ProbabilityCut": found.cut}
-        maps = {
-            "effect": estimate.effect,
-            "variance": estimate.variance,
-            "z": estimate.z,
-            "postmean": posterior.mean,
-            "postsd": posterior.sd,
-            "ppm": posterior.above,
-            "ppmneg": posterior.below,
-            "logodds": posterior.log_odds,
-        }
-        result.files[key.table("clusters")] = _clusters(voxels, estimate, posterior, threshold, found.cut, settings)
-        result.metadata[key.table("clusters")] = about
-        facts["found"] = found.count
+
+def _cluster_table(question: Question, posterior: Posterior, cut: float) -> dict[str, Any]:
+    # Many voxels have a probability of 1 to rounding; the distance from the threshold still ranks them.
+    depth = (-posterior.mean - question.threshold.value) / posterior.sd
+    rows = _cluster_rows(question, 1, posterior.above, posterior.log_odds, cut)
+    rows += _cluster_rows(question, -1, posterior.below, depth, cut)
+    columns = {entry.name: [getattr(row, entry.name) for row in rows] for entry in fields(_ClusterRow)}
+    x, y, z = question.domain.positions(np.array(columns.pop("peak"), int)).round(2).T
+    return {"cluster": range(1, len(rows) + 1), "sign": columns.pop("sign"), "x": x, "y": y, "z": z, **columns}
+
+
+def _add_maps(result: Result, key: Key, maps: dict[str, FloatArray], domain: Domain, about: About) -> None:
+    """Add maps on a part of the result's domain, with 0 elsewhere."""
     for stat, values in maps.items():
-        result.files[key.with_stat(stat)] = _everywhere(values, covered)
-        result.metadata[key.with_stat(stat)] = about
-    return facts | {"about": about}
+        stored = values.astype(np.float32)
+        if len(domain) < len(result.domain):
+            stored = placed(stored, result.domain.locate(domain), len(result.domain))
+        result.add(key.with_stat(stat), stored, about)
 
 
-def contrast_keys(key: Key, joint: bool) -> list[Key]:
-    """The files that `add_contrast` makes."""
-    if joint:
-        return [key.with_stat("F"), key.with_stat("z")]
-    stats = ("effect", "variance", "z", "postmean", "postsd", "ppm", "ppmneg", "logodds")
-    return [*map(key.with_stat, stats), key.table("clusters")]
+def add_joint_test(result: Result, key: Key, estimate: JointEstimate, domain: Domain, about: About) -> ContrastFacts:
+    """Add the maps of a joint test on `domain`, which has no one effect and so no posterior."""
+    about = replace(about, degrees_of_freedom=float(np.max(estimate.dof)), rows=len(estimate.scores))
+    _add_maps(result, key, {"F": estimate.f, "z": estimate.z}, domain, about)
+    return ContrastFacts(str(key.contrast), about, key.term, joint=True)
+
+
+def add_posterior(
+    result: Result, key: Key, question: Question, about: About, posterior: Posterior | None = None
+) -> ContrastFacts:
+    """Add a contrast's estimate, posterior maps and clusters. The prior gives the `posterior`, unless the fit did."""
+    estimate = question.estimate
+    prior = choose_prior(question.settings, len(question.domain))
+    posterior = posterior or prior.posterior(question)
+    found = findings(posterior, question.settings.ppm)
+    about = replace(
+        about.with_threshold(question.threshold),
+        degrees_of_freedom=float(np.max(estimate.dof)),
+        prior=prior.name,
+        probability_cut=found.cut,
+    )
+    maps = {
+        "effect": estimate.effect,
+        "variance": estimate.variance,
+        "z": estimate.z,
+        "postmean": posterior.mean,
+        "postsd": posterior.sd,
+        "ppm": posterior.above,
+        "ppmneg": posterior.below,
+        "logodds": posterior.log_odds,
+    }
+    _add_maps(result, key, maps, question.domain, about)
+    result.add(key.table("clusters"), _cluster_table(question, posterior, found.cut), about)
+    return ContrastFacts(str(key.contrast), about, key.term, found=found.count)

@@ -1,7 +1,8 @@
 """The errors that a user can remedy, each with its exit code from the BIDS execution draft."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class BidsBayesError(Exception):
@@ -30,12 +31,27 @@ class DataError(BidsBayesError, ValueError):
     exit_code = 65
 
 
+class EventsError(DataError):
+    """A fault in a run's events, raised by code that does not know their file."""
+
+
 class MissingInputError(BidsBayesError, FileNotFoundError):
     exit_code = 66
 
 
 class WriteError(BidsBayesError, OSError):
     exit_code = 73
+
+
+@contextmanager
+def blaming(file: object, events_file: object = None) -> Iterator[None]:
+    """Name the file in the errors of code that works on arrays, and so knows none."""
+    try:
+        yield
+    except EventsError as error:
+        raise DataError(f"{events_file or file}: {error}") from None
+    except (DataError, UsageError) as error:
+        raise DataError(f"{file}: {error}") from None
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

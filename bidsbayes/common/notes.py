@@ -20,6 +20,7 @@ class Note:
 
     text: str
     warning: bool = False
+    of_posterior: bool = False  # whether it lapses when another prior or threshold is applied to the same fit
 
 
 def note(text: str) -> None:
@@ -27,9 +28,9 @@ def note(text: str) -> None:
     log.log(NOTE, "%s", text)
 
 
-def warn(text: str) -> None:
+def warn(text: str, *, of_posterior: bool = False) -> None:
     """Tell of something that may make the result wrong."""
-    log.warning("%s", text)
+    log.warning("%s", text, extra={"of_posterior": of_posterior})
 
 
 class _Collector(logging.Handler):
@@ -39,7 +40,7 @@ class _Collector(logging.Handler):
         self.notes: list[Note] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        entry = Note(record.getMessage(), record.levelno >= logging.WARNING)
+        entry = Note(record.getMessage(), record.levelno >= logging.WARNING, getattr(record, "of_posterior", False))
         if record.levelno >= NOTE and entry not in self.notes:
             self.notes.append(entry)
 

@@ -13,6 +13,7 @@ from bidsbayes.common.notes import note
 from bidsbayes.inputs.images import Header
 from bidsbayes.inputs.masks import compute_mask, read_mask
 from bidsbayes.parallel import each, spans
+from bidsbayes.space.domain import Domain
 from bidsbayes.space.volume import Voxels
 
 _MASK_VOLUMES = 7
@@ -21,7 +22,7 @@ _MASK_VOLUMES = 7
 @dataclass(frozen=True)
 class Bold:
     values: FloatArray  # (kept volumes, voxels), float32
-    voxels: Voxels
+    domain: Domain
     mean: FloatArray  # (voxels,), in the scanner's units
     background: FloatArray  # the whole mean volume, for figures
 
@@ -52,7 +53,9 @@ def read_bold(
     background = np.nan_to_num(header.scaled(first[0]), posinf=0, neginf=0)
     background[voxels.flat[usable]] = mean[usable]
     if not usable.all():
-        values, voxels, mean = _compact(values, usable), voxels.subset(usable), mean[usable]
+        values = _compact(values, usable)
+        voxels = voxels.subset(usable)
+        mean = mean[usable]
     return Bold(values, voxels, mean, background.reshape(grid.shape, order="F"))
 
 

@@ -9,6 +9,7 @@ from bidsbayes.inputs.text import unreadable
 
 _PIECE = 2**16
 _PIECES = 32
+_TRAILER = 8  # bytes of a gzip file
 
 
 def checksum(path: Path) -> str:
@@ -27,5 +28,17 @@ def checksum(path: Path) -> str:
                 while piece := file.read(_PIECE * _PIECES):
                     total = isal_zlib.crc32(piece, total)
             return f"{size:x}-{total:08x}"
+    except OSError as error:
+        raise unreadable(path, error) from None
+
+
+def fingerprint(path: Path) -> str:
+    """A quicker `checksum` for a gzip file: the one that it ends with."""
+    if path.suffix != ".gz":
+        return checksum(path)
+    try:
+        with path.open("rb") as file:
+            file.seek(max(0, path.stat().st_size - _TRAILER))
+            return file.read().hex()
     except OSError as error:
         raise unreadable(path, error) from None

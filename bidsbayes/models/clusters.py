@@ -1,30 +1,8 @@
-"""Summaries of a probability map: its connected clusters, and its two k-means classes."""
-
-from dataclasses import dataclass
+"""The two k-means classes of a probability map."""
 
 import numpy as np
 
 from bidsbayes.common.arrays import BoolArray, FloatArray
-from bidsbayes.space.volume import Voxels
-
-
-@dataclass(frozen=True)
-class Cluster:
-    peak: int  # the voxel's position in the mask
-    size: int
-
-
-def find_clusters(voxels: Voxels, chosen: BoolArray, height: FloatArray) -> list[Cluster]:
-    """The sets of chosen voxels that are joined by faces, each with its highest voxel."""
-    if not chosen.any():
-        return []
-    from scipy import ndimage
-
-    members = np.flatnonzero(chosen)
-    members = members[np.argsort(-height[members], kind="stable")]
-    labels = voxels.gather(ndimage.label(voxels.scatter(chosen).T)[0].T)[members]
-    _, first, sizes = np.unique(labels, return_index=True, return_counts=True)
-    return [Cluster(int(members[index]), int(size)) for index, size in zip(first, sizes, strict=True)]
 
 
 def two_classes(values: FloatArray) -> BoolArray:

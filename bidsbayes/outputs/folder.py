@@ -1,11 +1,12 @@
 """The output folder as a BIDS derivative dataset."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlparse
 
 from bidsbayes import __version__
 from bidsbayes.common.errors import DataError, UsageError
@@ -14,6 +15,7 @@ from bidsbayes.outputs.formats import json_bytes
 from bidsbayes.outputs.names import NOT_IN_BIDS, home_of, report_of
 
 FORMAT_VERSION = 1
+_IN_BIDS = ("dseg", "mask")
 _DESCRIPTION = "dataset_description.json"
 
 
@@ -58,23 +60,37 @@ class OutputFolder:
                 return f"bids:{name}:{path.relative_to(root).as_posix()}"
         return path.absolute().as_uri()
 
-    def describe(self) -> None:
-        """Write the files that all jobs share, if they are not as they should be. Users' additions stay."""
+    def roots(self) -> dict[str, Path]:
+        """The datasets by their names in BIDS URIs: this call's, and those that earlier calls linked."""
+        earlier = self._description().get("DatasetLinks", {})
+        linked = {name: Path(unquote(urlparse(uri).path)) for name, uri in earlier.items()}
+        return {**linked, **self.links, "": self.root}
+
+    def describe(self, suffixes: Collection[str] = ()) -> None:
+        """Write the files that all jobs share, if they are not as they should be. Users' additions stay.
+
+        Files with the `suffixes` are about to be written.
+        """
         earlier = self._description()
-        description = {"Name": "bidsbayes", **earlier} | {
+        links = {name: path.as_uri() for name, path in self.links.items()}
+        description = {
+            "Name": "bidsbayes",
+            **earlier,
             "BIDSVersion": "1.10.0",
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": "bidsbayes", "Version": __version__, "Description": "Bayesian analysis of fMRI"}],
-            "DatasetLinks": earlier.get("DatasetLinks", {})
-            | {name: path.as_uri() for name, path in self.links.items()},
+            "DatasetLinks": earlier.get("DatasetLinks", {}) | links,
             "OutputFormatVersion": FORMAT_VERSION,
         }
         if description != earlier:
             write_file(self.root / _DESCRIPTION, json_bytes(description))
+        self._hide_from_validator([*NOT_IN_BIDS, *sorted(set(suffixes) - {*NOT_IN_BIDS, *_IN_BIDS})])
+
+    def _hide_from_validator(self, suffixes: Sequence[str]) -> None:
         ignore = self.root / ".bidsignore"
         with writing(ignore):
             lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
-        wanted = ["*.html", "log", "group", *(f"*_{suffix}.*" for suffix in NOT_IN_BIDS)]
+        wanted = ["*.html", "log", "group", *(f"*_{suffix}.*" for suffix in suffixes)]
         if missing := [line for line in wanted if line not in lines]:
             write_file(ignore, "".join(f"{line}\n" for line in lines + missing).encode())
 

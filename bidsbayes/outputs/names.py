@@ -1,8 +1,9 @@
-"""The names of all outputs, and what each holds."""
+"""The names of all outputs."""
 
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from bidsbayes.common.errors import UsageError
@@ -10,48 +11,6 @@ from bidsbayes.common.errors import UsageError
 COMBINED_OVER = ("run", "acq", "dir")
 EFFECT_UNITS = "effect units"  # stands for percent, or the image's units when it is not scaled
 
-# The description and units of each kind of file, by "analysis/name" or else by name.
-CONTENTS = {
-    "effect": ("The contrast's estimate, without shrinkage", EFFECT_UNITS),
-    "variance": ("The variance of the unshrunk estimate", f"({EFFECT_UNITS})^2"),
-    "z": ("The classical z that matches the unshrunk estimate", "1"),
-    "F": ("The F statistic of a joint test", "1"),
-    "postmean": ("Posterior mean", EFFECT_UNITS),
-    "postsd": ("Posterior standard deviation", EFFECT_UNITS),
-    "ppm": ("Posterior probability that the effect exceeds the Threshold", "probability"),
-    "ppmneg": ("Posterior probability that the effect is below minus the Threshold", "probability"),
-    "logodds": ("Natural log odds that the effect exceeds the Threshold", "1"),
-    "noisesd": ("The noise's standard deviation in a typical volume", EFFECT_UNITS),
-    "ar1": ("The noise's lag-one autocorrelation", "1"),
-    "logbf": ("The natural log Bayes factor for the task, or the contrast, against its absence", "1"),
-    "evidence/ppm": ("Posterior probability of the model with the task", "probability"),
-    "snr": ("The task's share of the winning model's posterior signal-to-noise ratio", "1"),
-    "order": ("The family's winning order: columns of drift or motion, otherwise harmonics", "1"),
-    "tau": ("The sd of true effects between participants", EFFECT_UNITS),
-    "n": ("The number of participants with data", "1"),
-    "share": ("The posterior mean share of participants in whom the task model holds", "1"),
-    "hrf/postmean": ("The posterior mean level, at the peak of the response to one second's stimulation", EFFECT_UNITS),
-    "dseg": ("The regions that were used", None),
-    "regions": ("Each region's time to peak and width in seconds, and whether its shape is reliable", None),
-    "response": ("Each region's response shape, scaled to a peak of 1, with its 95% interval", None),
-    "components": ("One map for each component, for a time course of unit sd", EFFECT_UNITS),
-    "mixing": ("One time course of unit sd for each component", None),
-    "delay": ("The time to the peak within the cycle", "s"),
-    "shiftnmf/delay": ("How much later than its time course each component reaches the voxel", "s"),
-    "filter": ("The component's filter in each voxel, one volume for each lag of one TR", EFFECT_UNITS),
-    "amplitude": ("Half the range of the fitted cycle", EFFECT_UNITS),
-    "position": ("The preferred position along the first condition's sweep", "rad"),
-    "lag": ("The haemodynamic lag", "s"),
-    "phase": ("When in the cardiac cycle, from the beat, the first harmonic peaks", "rad"),
-    "dependence": ("The cumulative periodogram test of the whitened residuals", "-log10 p"),
-    "correlation": ("The two-sided Durbin-Watson test of the whitened residuals", "-log10 p"),
-    "normality": ("The Shapiro-Wilk test of the whitened residuals", "-log10 p"),
-    "summary": ("For each model and test, the voxels with p < 0.001 over the number expected", None),
-    "nulls/summary": ("How often null maps pass each cut, beside the nominal rate and the limit of chance", None),
-    "clusters": ("Clusters of voxels above the ProbabilityCut; x, y and z give the peak in mm", None),
-    "design": ("The design matrix at the reference time, with one row for each volume", None),
-    "timeseries": ("Each volume's relative noise variance; it is 1 where the volume is censored", None),
-}
 _EXTENSIONS = {
     "statmap": ".nii.gz",
     "mask": ".nii.gz",
@@ -92,8 +51,16 @@ def check_labels(names: Iterable[str], remedy: str) -> None:
 
 
 @dataclass(frozen=True)
+class Output:
+    """What one kind of file holds, for its sidecar."""
+
+    description: str
+    units: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Key:
-    """Names one file among those of an analysis."""
+    """Names one file among those of an analysis. Keys that give the same name are equal."""
 
     stat: str | None = None
     contrast: str | None = None
@@ -102,18 +69,30 @@ class Key:
     component: str | None = None
     suffix: str = "statmap"
 
+    @classmethod
+    def parse(cls, tail: str) -> "Key":
+        *pairs, suffix = tail.strip("_").split("_")
+        return cls(**dict(pair.split("-", 1) for pair in pairs), suffix=suffix)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and self.tail == other.tail
+
+    def __hash__(self) -> int:
+        return hash(self.tail)
+
     @property
     def extension(self) -> str:
         return _EXTENSIONS.get(self.suffix, ".tsv")
 
-    @property
+    @cached_property
     def tail(self) -> str:
         entities = {key: getattr(self, key) for key in ("contrast", "term", "family", "component", "stat")}
         return "".join(f"_{key}-{label(value)}" for key, value in entities.items() if value) + f"_{self.suffix}"
 
-    def contents(self, analysis: str) -> tuple[str, str | None]:
-        name = self.stat or self.suffix
-        return CONTENTS.get(f"{analysis}/{name}") or CONTENTS[name]
+    @property
+    def kind(self) -> str:
+        """Its name among an analysis's `Output`s."""
+        return self.stat or self.suffix
 
     def with_stat(self, stat: str) -> "Key":
         return replace(self, stat=stat, suffix="statmap")
@@ -140,7 +119,8 @@ class Stem:
     def of_run(cls, entities: Mapping[str, str], siblings: Iterable[Mapping[str, str]]) -> "Stem":
         """A run's stem, which differs from the combined one whenever other runs are combined with it."""
         stem = cls.of(entities)
-        if stem != stem.combined() or not any(cls.of(e) != stem == cls.of(e).combined() for e in siblings):
+        others = [other for other in map(cls.of, siblings) if other != stem]
+        if not any(other.combined() == stem for other in others):
             return stem
         head = tuple(pair for pair in stem.pairs if pair[0] in ("sub", "ses", "task"))
         return cls((*head, ("acq", "default"), *stem.pairs[len(head) :]))
@@ -155,7 +135,8 @@ class Stem:
         return Stem(tuple(pair for pair in self.pairs if pair[0] not in keys))
 
     def combined(self, across_sessions: bool = False) -> "Stem":
-        return self.without(*COMBINED_OVER, *["ses"] * across_sessions)
+        within = self.without(*COMBINED_OVER)
+        return within.without("ses") if across_sessions else within
 
     @property
     def home(self) -> Path:

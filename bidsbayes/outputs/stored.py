@@ -15,12 +15,18 @@ from isal import isal_zlib
 from bidsbayes.common.arrays import Array
 from bidsbayes.common.errors import DataError
 from bidsbayes.common.notes import Note
+from bidsbayes.common.settings import Settings
 from bidsbayes.outputs.atomic import Batch
+from bidsbayes.outputs.facts import Encoded, Facts, decode, from_json, is_stored, to_json
+from bidsbayes.outputs.first_release import completed_record
 from bidsbayes.outputs.folder import check_format
-from bidsbayes.outputs.formats import load_image, load_table
+from bidsbayes.outputs.formats import load_table
 from bidsbayes.outputs.names import Key, Stem, home_of, report_of, sidecar_of
-from bidsbayes.outputs.results import files_of
-from bidsbayes.space.volume import Grid, Voxels
+from bidsbayes.outputs.packing import load_map, unpack_domain
+from bidsbayes.outputs.recipe import Recipe
+from bidsbayes.outputs.record import Record, Sidecar
+from bidsbayes.outputs.results import Result
+from bidsbayes.space.domain import Domain
 
 
 @contextmanager
@@ -31,86 +37,149 @@ def _reading(path: Path) -> Iterator[Path]:
         raise DataError(f"{path} cannot be read back ({error}). Run the analysis again with --overwrite.") from None
 
 
+def _read_record(path: Path) -> Record | None:
+    try:
+        content = dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return None
+    check_format(content, path)
+    try:
+        return from_json(Record, completed_record(content))
+    except (KeyError, TypeError, AttributeError):
+        return None
+
+
 @dataclass(frozen=True, eq=False)
 class Stored:
+    """A result on the disk. It is read like the `Result` that was written."""
+
     root: Path
-    record: dict[str, Any]
+    record: Record
 
     @classmethod
     def load(cls, root: Path, path: Path) -> "Stored | None":
         """The result of a record, unless that or one of its files is absent or cut short."""
-        try:
-            record = dict(json.loads(path.read_bytes()))
-        except (OSError, ValueError, TypeError):
-            return None
-        check_format(record, path)
-        try:
-            whole = all((root / name).stat().st_size == size for name, size in record["Files"].items())
-        except (OSError, KeyError):
+        record = _read_record(path)
+        if record is None:
             return None
         stored = cls(root, record)
-        return stored if whole and (not stored.stem.get("sub") or (root / stored.stem.mask).exists()) else None
+        return stored if stored._is_whole() else None
 
     @classmethod
     def find(cls, root: Path, stem: Stem, analysis: str) -> "Stored | None":
         return cls.load(root, root / stem.record(analysis))
 
-    @property
+    def _is_whole(self) -> bool:
+        if not self.is_group and not (self.root / self.stem.mask).exists():
+            return False
+        try:
+            return all((self.root / name).stat().st_size == size for name, size in self.record.files.items())
+        except OSError:
+            return False
+
+    @cached_property
     def stem(self) -> Stem:
-        return Stem.parse(self.record["Stem"])
+        return Stem.parse(self.record.stem)
 
     @property
     def analysis(self) -> str:
-        return self.record["Analysis"]
+        return self.record.analysis
 
     @property
     def runs(self) -> list[Stem]:
         """The runs that it combines; none for a run's own result."""
-        return [Stem.parse(text) for text in self.record["Runs"]]
+        return [Stem.parse(text) for text in self.record.runs]
+
+    @property
+    def is_group(self) -> bool:
+        return self.stem.get("sub") is None
 
     @property
     def is_run(self) -> bool:
-        return self.stem.get("sub") is not None and not self.record["Runs"]
+        return not self.is_group and not self.record.runs
+
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings(self.record.settings)
 
     @property
-    def settings(self) -> dict[str, Any]:
-        return self.record["Settings"]
-
-    @property
-    def facts(self) -> dict[str, Any]:
-        return self.record["Facts"]
+    def recipe(self) -> Recipe:
+        record = self.record
+        return Recipe(record.revisions, self.settings, record.inputs, record.contrasts, record.terms, record.atlas)
 
     @property
     def notes(self) -> list[Note]:
-        return [Note(**entry) for entry in self.record["Notes"]]
-
-    def made_by(self, recipe: str, inputs: str) -> bool:
-        return (self.record["Recipe"], self.record["Inputs"]) == (recipe, inputs)
-
-    def array(self, name: str, default: Any = None) -> Any:
-        with _reading(self.root / self.stem.arrays(self.analysis)) as path, np.load(path) as arrays:
-            return arrays.get(name, default)
+        return self.record.notes
 
     @cached_property
-    def voxels(self) -> Voxels:
-        shape = self.array("background").shape
-        grid = Grid(shape, self.array("affine"), self.array("qform"), *map(int, self.array("codes")))
-        return Voxels(grid, np.unpackbits(self.array("mask"), count=grid.size).reshape(shape) > 0)
+    def _array_names(self) -> list[str]:
+        with _reading(self.root / self.stem.arrays(self.analysis)) as path, np.load(path) as arrays:
+            return list(arrays)
+
+    def _array(self, name: str) -> Array:
+        with _reading(self.root / self.stem.arrays(self.analysis)) as path, np.load(path) as arrays:
+            return arrays[name]
+
+    def has_facts(self, kind: type) -> bool:
+        return is_stored(kind, self.record.facts, self._array_names)
+
+    def facts(self, kind: type[Facts]) -> Facts:
+        """The dataclass that was kept with the result. Each use of one of its arrays reads that array."""
+        return decode(kind, self.record.facts, self._array_names, self._array)
+
+    def encoded(self) -> Encoded:
+        return Encoded(dict(self.record.facts), {name: self._array(name) for name in self._array_names})
+
+    @cached_property
+    def domain(self) -> Domain:
+        return unpack_domain(self._array, "qform" in self._array_names)
+
+    @property
+    def background(self) -> Array:
+        return self._array("background")
+
+    @cached_property
+    def keys(self) -> list[Key]:
+        """Those of its maps and tables."""
+        prefix = f"{self.stem.folder.as_posix()}/{self.stem.prefix(self.analysis)}"
+        tails = [name.removeprefix(prefix).partition(".")[0] for name in self.record.files if name.startswith(prefix)]
+        return list(map(Key.parse, dict.fromkeys(tails)))
 
     def path(self, key: Key) -> Path:
         return self.root / self.stem.file(self.analysis, key)
 
     def has(self, key: Key) -> bool:
-        return self.stem.file(self.analysis, key).as_posix() in self.record["Files"]
+        return self.stem.file(self.analysis, key).as_posix() in self.record.files
 
     def map(self, key: Key) -> Array:
         """(voxels,) or (volumes, voxels)."""
         with _reading(self.path(key)) as path:
-            return self.voxels.gather(load_image(path)[1])
+            return load_map(path, self.domain)
 
     def table(self, key: Key) -> dict[str, list[str]]:
         with _reading(self.path(key)) as path:
             return load_table(path)
+
+    def _sidecar(self, key: Key) -> dict[str, Any]:
+        with _reading(sidecar_of(self.path(key))) as path:
+            return json.loads(path.read_bytes())
+
+    @cached_property
+    def sources(self) -> dict[str, str]:
+        """The BIDS URIs of the files that it came from, each with its fingerprint if it has one."""
+        if self.record.sources is not None:
+            return self.record.sources
+        sidecars = [from_json(Sidecar, self._sidecar(key)) for key in self.keys if key.extension != ".json"]
+        return {source: "" for sidecar in sidecars for source in sidecar.sources}
+
+    def reopened(self) -> Result:
+        """A result that holds these files and facts, for some of them to be replaced."""
+        result = Result(self.domain, self.background, origin=self)
+        for key in self.keys:
+            sidecar = self._sidecar(key)
+            common = to_json(from_json(Sidecar, sidecar))
+            result.add(key, self.path(key), {name: value for name, value in sidecar.items() if name not in common})
+        return result
 
 
 def stored_results(root: Path, subject: str | None) -> list[Stored]:
@@ -119,10 +188,20 @@ def stored_results(root: Path, subject: str | None) -> list[Stored]:
     return [stored for path in records if (stored := Stored.load(root, path))]
 
 
+def files_of(root: Path, stem: Stem, analysis: str) -> list[Path]:
+    """The finished files of an analysis under a stem, with the record first."""
+    folder = root / stem.folder
+    start = f"{stem.prefix(analysis)}_"
+    present = folder.iterdir() if folder.is_dir() else ()
+    own = [path for path in present if path.name.startswith(start) and path.suffix != ".part"]
+    return [root / stem.record(analysis), root / stem.arrays(analysis), *own]
+
+
 def result_files(root: Path, stem: Stem, analysis: str) -> list[Path]:
     """An analysis's files under a stem, their report, and their mask unless another analysis shares it."""
     files = files_of(root, stem, analysis)
-    if set((root / stem.home / "log").glob(stem.record("*").name)) <= set(files):
+    records = (root / stem.home / "log").glob(stem.record("*").name)
+    if set(records) <= set(files):
         files += [root / stem.mask, sidecar_of(root / stem.mask)]
     return [root / report_of(stem.get("sub")), *files]
 

@@ -1,7 +1,5 @@
 """Turns the terms of ``--nuisance`` into columns and censored volumes for one run."""
 
-import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +9,7 @@ from bidsbayes.common.errors import DataError, MissingInputError, listing, sugge
 from bidsbayes.common.notes import note, warn
 from bidsbayes.common.settings import Settings
 from bidsbayes.design.matrix import Column, family
-from bidsbayes.design.nuisance import MOTION_ORDERS, cosine_drift, motion_columns, polynomial_drift
+from bidsbayes.design.nuisance import MOTION_ORDERS, motion_columns
 from bidsbayes.inputs.confounds import MOTION, Confounds, modern_name
 from bidsbayes.inputs.run import Run
 from bidsbayes.planning.physiology import NEEDS, Physiology
@@ -28,17 +26,9 @@ class Nuisance:
     physiology: Physiology | None = None
 
 
-def drift_columns(run: Run, settings: Settings) -> list[Column]:
-    starts, tr = run.timing.starts, run.timing.tr
-    if settings["design.drift"] == "cosine":
-        return family("drift", cosine_drift(starts, tr, settings["design.high_pass"]), itertools.count(1))
-    order = settings["design.drift_order"] if settings["design.drift"] == "polynomial" else 0
-    return family("drift", polynomial_drift(starts, tr, order), itertools.count(1))
-
-
 def steady_volumes(run: Run, settings: Settings) -> BoolArray:
     """The volumes after the dummy scans."""
-    count = settings["design.dummy_scans"]
+    count = settings.design.dummy_scans
     if count == "auto":
         return ~run.confounds.non_steady() if run.confounds else np.ones(run.header.volumes, bool)
     return np.arange(run.header.volumes) >= count
@@ -67,13 +57,13 @@ def _from_confounds(run: Run, term: str, settings: Settings, built: Nuisance) ->
     if term == "outliers":
         if (displacement := confounds.displacement()) is None:
             raise _lacking(confounds, term, "framewise_displacement and no motion columns")
-        built.keep = built.keep & (displacement <= settings["design.fd_threshold"])
+        built.keep = built.keep & (displacement <= settings.design.fd_threshold)
         return
     if term == "acompcor":
-        names = confounds.acompcor()[: settings["design.acompcor"]]
+        names = confounds.acompcor()[: settings.design.acompcor]
         if not names:
             raise _lacking(confounds, term, "a_comp_cor columns")
-        if len(names) < settings["design.acompcor"]:
+        if len(names) < settings.design.acompcor:
             note(f"There are only {len(names)} aCompCor components; all are used.")
     elif not (names := confounds.matching(term)):
         if any(mark in term for mark in "*?[") and modern_name(term).startswith(("motion_outlier", "non_steady")):
@@ -120,19 +110,18 @@ def _add_automatic(run: Run, settings: Settings, built: Nuisance, times: FloatAr
         built.terms.append("retroicor")
 
 
-def build_nuisance(
-    run: Run, terms: Sequence[str], settings: Settings, times: FloatArray, other_columns: int
-) -> Nuisance:
+def build_nuisance(run: Run, settings: Settings, times: FloatArray, other_columns: int) -> Nuisance:
     """`times` are those at which the task columns are sampled."""
+    terms = settings.options.nuisance
     built = Nuisance(steady_volumes(run, settings))
     if {"auto", *NEEDS} & set(terms):
-        built.physiology = Physiology.read(run, settings)
+        built.physiology = Physiology.read(run, settings.physio)
     built.terms = [term for term in dict.fromkeys(terms) if term not in ("auto", "none")]
     for term in built.terms:
         if term in NEEDS and built.physiology:
             built.columns += built.physiology.columns(term, times)
         elif term == "unvr":
-            check_region(run, settings)
+            check_region(run, settings.unvr)
         else:
             _from_confounds(run, term, settings, built)
     if "auto" in terms:

@@ -1,14 +1,13 @@
 """A run's recordings as rhythms and as columns."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from bidsbayes.common.arrays import Array, FloatArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.errors import BidsBayesError, DataError, MissingInputError
 from bidsbayes.common.notes import note, warn
-from bidsbayes.common.settings import Setting, Settings, count, one_of
+from bidsbayes.common.sections import PhysioSettings
 from bidsbayes.design import physio
 from bidsbayes.design.breathing import amplitude_phase, find_breaths
 from bidsbayes.design.heart import find_beats
@@ -17,22 +16,6 @@ from bidsbayes.design.traces import Rhythm
 from bidsbayes.inputs.physio import Trace
 from bidsbayes.inputs.run import Run
 
-SETTINGS = (
-    Setting("physio.cardiac_order", 5, count(0, 20), "Harmonics of the cardiac phase."),
-    Setting("physio.respiratory_order", 3, count(0, 20), "Harmonics of the respiratory phase."),
-    Setting(
-        "physio.respiratory_phase",
-        "amplitude",
-        one_of("amplitude", "linear"),
-        "From the belt's equalised amplitude, or linear from peak to peak.",
-    ),
-    Setting(
-        "physio.align",
-        "start_time",
-        one_of("start_time", "trigger"),
-        "What places a recording in time when its sidecar and its triggers disagree.",
-    ),
-)
 FAMILIES = ("cardiac", "respiratory", "interaction", "rvt", "hrv", "unvr")
 NEEDS = {
     "retroicor": ("cardiac", "respiratory"),
@@ -68,17 +51,17 @@ def _rhythm(kind: str, trace: Trace, run: Run) -> Rhythm:
 @dataclass
 class Physiology:
     run: Run
-    settings: Settings
+    settings: PhysioSettings
     rhythms: dict[str, Rhythm] = field(default_factory=dict)
     faults: dict[str, BidsBayesError] = field(default_factory=dict)  # why a signal that was recorded is of no use
 
     @classmethod
-    def read(cls, run: Run, settings: Settings) -> "Physiology":
+    def read(cls, run: Run, settings: PhysioSettings) -> "Physiology":
         found = cls(run, settings)
         unreadable = None
         for recording in run.recordings:
             try:
-                traces = recording.read(run.timing, settings["physio.align"])
+                traces = recording.read(run.timing, settings.align)
             except BidsBayesError as error:
                 unreadable = error
                 continue
@@ -105,10 +88,11 @@ class Physiology:
 
     @property
     def orders(self) -> dict[str, int]:
-        return {kind: self.settings[f"physio.{kind}_order"] for kind in NEEDS["retroicor"] if kind in self.rhythms}
+        asked = {"cardiac": self.settings.cardiac_order, "respiratory": self.settings.respiratory_order}
+        return {kind: order for kind, order in asked.items() if kind in self.rhythms}
 
     def _phase(self, kind: str, times: FloatArray) -> FloatArray:
-        if kind == "respiratory" and self.settings["physio.respiratory_phase"] == "amplitude":
+        if kind == "respiratory" and self.settings.respiratory_phase == "amplitude":
             return amplitude_phase(self.rhythms[kind], times)
         return self.rhythms[kind].linear_phase(times)
 
@@ -131,17 +115,3 @@ class Physiology:
         return family(
             term, physio.interaction_columns(self._phase("cardiac", times), self._phase("respiratory", times), good)
         )
-
-    def for_report(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Facts and arrays of the part of each rhythm that lies within the run."""
-        facts, arrays, length = {}, {}, self.run.timing.length
-        for kind, rhythm in self.rhythms.items():
-            times, rates = rhythm.rates()
-            during = (times >= 0) & (times <= length)
-            shown = np.flatnonzero((rhythm.times >= 0) & (rhythm.times <= length))
-            shown = shown[:: 1 + len(shown) // 60_000]
-            facts[kind] = {"kind": rhythm.kind, "rate": float(np.median(rates[during] if during.any() else rates))}
-            arrays[f"{kind}_trace"] = np.array([rhythm.times[shown], rhythm.trace[shown]], np.float32)
-            arrays[f"{kind}_rates"] = np.array([times[during], rates[during]], np.float32)
-            arrays[f"{kind}_peaks"], arrays[f"{kind}_bad"] = rhythm.peaks, rhythm.bad.clip(0, length)
-        return facts, arrays

@@ -1,6 +1,7 @@
-"""The regions of ``--analysis hrf``: from ``--atlas``, a standard atlas, or the mask itself."""
+"""A run's regions: from ``--atlas``, a standard atlas, or the mask itself."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
@@ -9,25 +10,22 @@ import numpy as np
 from bidsbayes.common.arrays import IntArray
 from bidsbayes.common.errors import BidsBayesError, DataError, UsageError
 from bidsbayes.common.notes import note
-from bidsbayes.inputs.atlas import DEFAULT_ATLAS, Atlas, fetch_atlas, read_atlas, templateflow_home
+from bidsbayes.inputs.atlas import DEFAULT_ATLAS, fetch_atlas, names_file, read_atlas, templateflow_home
+from bidsbayes.inputs.checksums import checksum
 from bidsbayes.inputs.run import Run
 from bidsbayes.planning.request import Request
-from bidsbayes.space.parcels import lattice_parcels, parcel_name
-from bidsbayes.space.volume import Voxels
+from bidsbayes.space.domain import Domain
 
-_MNI_CENTRE = (0.0, -18.0, 10.0)  # of the brain, in mm
+_MNI_CENTRE = np.array([0.0, -18.0, 10.0])  # of the brain, in mm
 _SPACES_WITH_DEFAULT = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
+_PARCELS = "compact parcels of about 10 ml"
 
 
-def atlas_of(run: Run, request: Request) -> Atlas | None:
-    """The atlas that was asked for."""
-    if not isinstance(request.atlas, str):
-        return read_atlas(request.atlas) if request.atlas else None
-    if "space" not in run.entities:
-        raise UsageError(
-            f"--atlas {request.atlas} is no file, and {run.image} is in no template's space. Give a label image."
-        )
-    return read_atlas(fetch_atlas(request.atlas, run.entities["space"], templateflow_home()))
+@dataclass(frozen=True)
+class Regions:
+    labels: IntArray  # (voxels,), with 0 for none
+    names: dict[int, str]
+    source: str  # where they came from, in words
 
 
 @lru_cache(4)
@@ -39,26 +37,57 @@ def _standard(space: str | None, home: Path) -> Path | None:
         return None
 
 
-def regions_of(run: Run, request: Request, voxels: Voxels) -> tuple[IntArray, dict[int, str], str]:
-    """Each voxel's label, the labels' names, and where they came from."""
-    if atlas := atlas_of(run, request):
-        return atlas.on(voxels), atlas.names, atlas.path.name
-    if path := _standard(run.entities.get("space"), templateflow_home()):
+def _atlas_file(run: Run, request: Request) -> Path | None:
+    """The label image that was asked for, else the standard one if it can be had."""
+    space = run.entities.get("space")
+    if request.atlas is None:
+        return _standard(space, templateflow_home())
+    if isinstance(request.atlas, Path):
+        return request.atlas
+    if space is None:
+        raise UsageError(
+            f"--atlas {request.atlas} is no file, and {run.image} is in no template's space. Give a label image."
+        )
+    return fetch_atlas(request.atlas, space, templateflow_home())
+
+
+def check_atlas(run: Run, request: Request) -> None:
+    if request.atlas and (path := _atlas_file(run, request)):
+        read_atlas(path)
+
+
+def atlas_checksum(image: Path) -> str:
+    """Of a label image and its names."""
+    return "+".join(checksum(path) for path in (image, names_file(image)) if path)
+
+
+def atlas_used(run: Run, request: Request) -> str:
+    """What the run's regions depend on. The default may differ between two calls, as when a network comes up."""
+    path = _atlas_file(run, request)
+    return atlas_checksum(path) if path else _PARCELS
+
+
+def _from_atlas(path: Path, domain: Domain) -> Regions:
+    atlas = read_atlas(path)
+    return Regions(atlas.on(domain), atlas.names, path.name)
+
+
+def regions_of(run: Run, request: Request, domain: Domain) -> Regions:
+    path = _atlas_file(run, request)
+    if path and request.atlas:
+        return _from_atlas(path, domain)
+    if path:
         with suppress(DataError):
-            atlas = read_atlas(path)
-            labels = atlas.on(voxels)
+            regions = _from_atlas(path, domain)
             note(f"No --atlas was given, so the regions are those of {path.name}.")
-            return labels, atlas.names, path.name
+            return regions
     note(
         "No --atlas was given and no standard atlas can be had for this image, so the mask is divided into "
         "compact parcels."
     )
-    grid = voxels.grid
-    labels = lattice_parcels(grid.position(voxels.indices))
-    centre = grid.position((np.array(grid.shape) - 1) / 2)
-    if run.entities.get("space", "").startswith("MNI152"):
-        centre = np.array(_MNI_CENTRE)
-    return labels, {int(n): parcel_name(int(n), centre) for n in np.unique(labels)}, "compact parcels of about 10 ml"
+    in_mni = run.entities.get("space", "").startswith("MNI152")
+    parcels = domain.parcels(_MNI_CENTRE if in_mni else None)
+    return Regions(parcels.labels, parcels.names, _PARCELS)
 
 
 def fetch_standard_atlases() -> None:

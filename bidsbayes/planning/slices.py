@@ -7,8 +7,9 @@ import numpy as np
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.errors import DataError
 from bidsbayes.common.notes import note, warn
+from bidsbayes.inputs.maps import slice_count
 from bidsbayes.inputs.run import Run
-from bidsbayes.space.volume import Voxels
+from bidsbayes.space.domain import Domain
 
 _ACQUIRED_SPACES = (None, "boldref", "orig", "func", "run")
 
@@ -19,8 +20,11 @@ class Sampling:
     slice_group: IntArray | None = None  # slices acquired together share a group
     axis: int = 2
 
-    def groups(self, voxels: Voxels) -> IntArray | None:
-        return None if self.slice_group is None else self.slice_group[voxels.indices[:, self.axis]]
+    def groups(self, domain: Domain) -> IntArray | None:
+        """Each voxel's group of slices."""
+        if self.slice_group is None or (lattice := domain.lattice) is None:
+            return None
+        return self.slice_group[lattice[:, self.axis]]
 
 
 def _obstacle(run: Run) -> str | None:
@@ -37,8 +41,9 @@ def _obstacle(run: Run) -> str | None:
 
 
 def choose_sampling(run: Run, wanted: str | bool) -> Sampling:
-    timing, obstacle = run.timing, _obstacle(run)
-    slices = run.header.grid.shape[timing.slice_axis]
+    timing = run.timing
+    obstacle = _obstacle(run)
+    slices = slice_count(run.header, timing.slice_axis)
     if obstacle is None and timing.slice_times is not None and len(timing.slice_times) != slices:
         obstacle = f"it has {slices} slices and {len(timing.slice_times)} values in SliceTiming"
         if wanted == "auto":

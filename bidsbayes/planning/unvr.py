@@ -5,32 +5,21 @@ import numpy as np
 from bidsbayes.common.arrays import BoolArray, IntArray
 from bidsbayes.common.errors import DataError, MissingInputError
 from bidsbayes.common.notes import note, warn
-from bidsbayes.common.settings import BOOLEAN, Setting, Settings, count, number, one_of
+from bidsbayes.common.sections import UnvrSettings
 from bidsbayes.design.matrix import Column, Design
 from bidsbayes.inputs.bold import Bold
-from bidsbayes.inputs.images import read_volume, resample_nearest
+from bidsbayes.inputs.maps import read_onto
 from bidsbayes.inputs.run import Run
 from bidsbayes.models.unvr import noise_components, reached_by_task, residual_variance
 from bidsbayes.planning.physiology import FAMILIES
 
-SETTINGS = (
-    Setting(
-        "unvr.region",
-        "residual",
-        one_of("residual", "wm", "csf", "gm"),
-        "The noisiest voxels, or a tissue from fMRIPrep's probability maps.",
-    ),
-    Setting("unvr.fraction", 0.01, number(above=0, below=1), "The share of voxels in the `residual` region."),
-    Setting("unvr.components", "auto", one_of("auto") | count(1, 200), "How many; `auto` chooses by evidence."),
-    Setting("unvr.protect_task", False, BOOLEAN, "Whether the task is projected out of the components."),
-)
 _LEAST_VOXELS = 20
 _LEAST_CANDIDATES = 500
 REVISION = 2  # of every analysis with this term
 
 
-def check_region(run: Run, settings: Settings) -> None:
-    region = settings["unvr.region"]
+def check_region(run: Run, unvr: UnvrSettings) -> None:
+    region = unvr.region
     if region != "residual" and region not in run.tissues:
         raise MissingInputError(
             f"unvr.region={region} needs a label-{region.upper()}_probseg image in the space of {run.image}, and there "
@@ -38,26 +27,26 @@ def check_region(run: Run, settings: Settings) -> None:
         )
 
 
-def _tissue(run: Run, bold: Bold, settings: Settings) -> BoolArray:
-    path = run.tissues[settings["unvr.region"]]
-    grid, probability = read_volume(path)
-    probability = bold.voxels.gather(resample_nearest(np.nan_to_num(probability), grid, bold.voxels.grid))
+def _tissue(run: Run, bold: Bold, unvr: UnvrSettings) -> BoolArray:
+    path = run.tissues[unvr.region]
+    probability = read_onto(path, bold.domain)
     # Voxels that are partly grey matter would carry the task into the components, so the stricter cut comes first.
-    for cut in (0.5,) if settings["unvr.region"] == "gm" else (0.9, 0.5):
+    for cut in (0.5,) if unvr.region == "gm" else (0.9, 0.5):
         if np.sum(probability > cut) >= _LEAST_VOXELS:
             return probability > cut
     raise DataError(f"{path} covers fewer than {_LEAST_VOXELS} voxels of the mask. Choose another unvr.region.")
 
 
-def _region(run: Run, bold: Bold, design: Design, settings: Settings, most: int) -> IntArray:
+def _region(run: Run, bold: Bold, design: Design, unvr: UnvrSettings, most: int) -> IntArray:
     """The noisiest voxels, or a tissue's, among those that the task does not reach."""
-    matrix, is_task = design.matrix[design.keep], design.in_family("task")
-    if settings["unvr.region"] == "residual":
+    matrix = design.matrix[design.keep]
+    is_task = design.in_family("task")
+    if unvr.region == "residual":
         variance = residual_variance(bold.values, matrix[:, ~design.in_family(*FAMILIES)])
-        size = max(_LEAST_VOXELS, round(settings["unvr.fraction"] * len(variance)))
+        size = max(_LEAST_VOXELS, round(unvr.fraction * len(variance)))
         candidates = np.argsort(-variance, kind="stable")[: max(3 * size, _LEAST_CANDIDATES)]
     else:
-        candidates = np.flatnonzero(_tissue(run, bold, settings))
+        candidates = np.flatnonzero(_tissue(run, bold, unvr))
         size = len(candidates)
     reached = reached_by_task(bold.values[:, candidates], matrix[:, is_task], matrix[:, ~is_task], most=most)
     if np.sum(~reached) < min(_LEAST_VOXELS, len(candidates) / 2):
@@ -68,21 +57,22 @@ def _region(run: Run, bold: Bold, design: Design, settings: Settings, most: int)
     return np.sort(candidates[~reached][:size])
 
 
-def with_unvr(design: Design, run: Run, bold: Bold, settings: Settings) -> Design:
+def with_unvr(design: Design, run: Run, bold: Bold, unvr: UnvrSettings) -> Design:
     """The design with the components of unsmoothed, unscaled data after its other columns."""
     matrix = design.matrix[design.keep]
-    removed = matrix[:, ~design.in_family("task") | settings["unvr.protect_task"]]
-    asked, room = settings["unvr.components"], (len(matrix) - matrix.shape[1]) // 3
+    removed = matrix[:, ~design.in_family("task") | unvr.protect_task]
+    asked = unvr.components
+    room = (len(matrix) - matrix.shape[1]) // 3
     if asked != "auto" and asked > 2 * room:
         raise DataError(
             f"{run.image} has too few volumes for {asked} uNVR components. Set unvr.components to {2 * room} or fewer."
         )
-    if settings["unvr.protect_task"]:
+    if unvr.protect_task:
         warn(
             "With unvr.protect_task, noise that happens to follow the task stays in the effects while their variances "
             "shrink, so noisy voxels give too many false findings. The default spares the task without this."
         )
-    region = _region(run, bold, design, settings, min(40, room))
+    region = _region(run, bold, design, unvr, min(40, room))
     components = noise_components(
         bold.values[:, region], removed, None if asked == "auto" else asked, most=min(40, room)
     )

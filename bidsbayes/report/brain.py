@@ -40,7 +40,7 @@ class Brain:
     """A result's voxels, turned so that the right of the head is on the right."""
 
     def __init__(self, stored: Stored) -> None:
-        self.voxels = stored.voxels
+        self.voxels = stored.domain
         grid = self.voxels.grid
         self._turn = orientations.io_orientation(grid.affine)
         self._affine = grid.affine @ orientations.inv_ornt_aff(self._turn, grid.shape)

@@ -36,7 +36,7 @@ def threshold_of(stored: Stored, fact: dict[str, Any]) -> str:
 
 
 def cut_of(stored: Stored, fact: dict[str, Any]) -> float:
-    return fact["about"].get("ProbabilityCut", stored.settings["ppm.probability"])
+    return fact["about"].get("ProbabilityCut", stored.settings.ppm.probability)
 
 
 def rate_of(stored: Stored) -> str | None:
@@ -57,11 +57,11 @@ def _origin(stored: Stored, fact: dict[str, Any]) -> str:
 
 def _surviving(stored: Stored, key: Key, cut: float) -> BoolArray:
     chosen = stored.map(key) > cut
-    if stored.settings["ppm.min_cluster"] and chosen.any():
+    if stored.settings.ppm.min_cluster and chosen.any():
         from scipy import ndimage
 
-        labels = stored.voxels.gather(ndimage.label(stored.voxels.scatter(chosen))[0])
-        chosen &= np.bincount(labels)[labels] * stored.voxels.grid.voxel_volume >= stored.settings[
+        labels = stored.domain.gather(ndimage.label(stored.domain.scatter(chosen))[0])
+        chosen &= np.bincount(labels)[labels] * stored.domain.grid.voxel_volume >= stored.settings[
             "ppm.min_cluster"
         ] * (1 - 1e-6)
     return chosen
@@ -73,7 +73,7 @@ def headline(stored: Stored, fact: dict[str, Any]) -> tuple[str, str]:
         found = int(np.sum(stored.map(key.with_stat("z")) > _JOINT_Z))
         return title_of(fact), f"Joint test: {plural(found, 'voxel')} with z above {_JOINT_Z} (p < 0.001, uncorrected)."
     table = stored.table(key.table("clusters"))
-    sizes = np.array(table["volume_mm3"], float) / stored.voxels.grid.voxel_volume
+    sizes = np.array(table["volume_mm3"], float) / stored.domain.grid.voxel_volume
     above, below = (round(sizes[np.array(table["sign"], int) == sign].sum()) for sign in (1, -1))
     effect, cut = threshold_of(stored, fact), f"with probability over {cut_of(stored, fact):.3g}"
     if rate := rate_of(stored):
@@ -92,7 +92,7 @@ def blocks(stored: Stored, brain: Brain, fact: dict[str, Any]) -> list[Block]:
         caption = "A joint test has no one effect, so this is its classical z, cut at p < 0.001 without correction."
         return [Picture(title_of(fact), caption, brain.draw([layer], interest=z > _JOINT_Z))]
     cut, effect = cut_of(stored, fact), threshold_of(stored, fact)
-    layers, shown = [], np.zeros(len(stored.voxels))
+    layers, shown = [], np.zeros(len(stored.domain))
     for stat, colours, label in (("ppmneg", COOL, f"P(effect < -{effect})"), ("ppm", WARM, f"P(effect > {effect})")):
         chosen = _surviving(stored, key.with_stat(stat), cut)
         layers.append(Layer(stored.map(key.with_stat(stat)), colours, (cut, 1), label, chosen))

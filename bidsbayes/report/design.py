@@ -55,7 +55,7 @@ def picture(stored: Stored) -> Picture:
 def _response(settings: dict) -> str:
     if "model" in settings:
         return "Events were convolved as the model specifies"
-    name, *extras = settings["design.hrf"].split("+")
+    name, *extras = settings.design.hrf.split("+")
     if name == "fir":
         return f"Each condition was modelled by a finite impulse response of {settings['design.fir_length']:g} s"
     shape = {"spm": "SPM's canonical response", "glover": "the response of Glover (1999)"}[name]
@@ -72,7 +72,7 @@ def preparation(stored: Stored) -> str:
         if settings["smoothing"]
         else ", without further smoothing"
     )
-    text += ", in percent of each voxel's mean." if settings["design.scaling"] == "percent" else ", in their own units."
+    text += ", in percent of each voxel's mean." if settings.design.scaling == "percent" else ", in their own units."
     if "model" in settings:
         return (
             f"{text} The design was that of a BIDS Stats Model, with the columns "
@@ -82,7 +82,7 @@ def preparation(stored: Stored) -> str:
         "cosine": f"cosines with periods of {settings['design.high_pass']:g} s and longer",
         "polynomial": f"a polynomial drift of degree {settings['design.drift_order']}",
     }
-    terms = ["a constant", *([drift[settings["design.drift"]]] if settings["design.drift"] in drift else [])]
+    terms = ["a constant", *([drift[settings.design.drift]] if settings.design.drift in drift else [])]
     families = [family for _, family in facts["columns"]]
     orders = [f"{families.count(kind) // 2} {kind}" for kind in ("cardiac", "respiratory") if kind in families]
     words = _TERMS | {
@@ -93,7 +93,7 @@ def preparation(stored: Stored) -> str:
     text += f" Nuisance columns were {in_words(terms)}."
     if "outliers" in facts["nuisance"]:
         text += f" Volumes with a framewise displacement above {settings['design.fd_threshold']:g} mm were censored."
-    if type(settings["design.dummy_scans"]) is int and settings["design.dummy_scans"]:
+    if type(settings.design.dummy_scans) is int and settings.design.dummy_scans:
         text += f" The first {plural(settings['design.dummy_scans'], 'volume')} of each run were left out."
     return text
 
@@ -108,7 +108,7 @@ def task_model(stored: Stored) -> str:
     if delay := stored.settings.get("design.delay"):
         text += f" All onsets were moved {abs(delay):g} s {'earlier' if delay < 0 else 'later'}."
     if periods := [f"{name} ({period:g} s)" for name, period in stored.settings.get("design.periods", {}).items()]:
-        harmonics = plural(stored.settings["design.harmonics"], "harmonic")
+        harmonics = plural(stored.settings.design.harmonics, "harmonic")
         text += f" The periodic conditions {in_words(periods)} were instead modelled by {harmonics} of their period."
     return text
 
@@ -121,9 +121,9 @@ def noise_model(stored: Stored) -> str:
             "vb": " and in each volume, both learned from the data (Oikonomou et al., 2009)",
             "wls": ", and volumes were weighted by their least-squares residuals",
             "none": "",
-        }[settings["noise.volumes"]]
+        }[settings.noise.volumes]
     )
-    if settings["noise.autocorrelation"]:
+    if settings.noise.autocorrelation:
         return (
             f"{text}. Its autocorrelation was AR(1) plus white noise, with a distribution over voxels learned "
             "from each run."

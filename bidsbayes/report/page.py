@@ -82,7 +82,7 @@ def _methods(results: Sequence[Stored]) -> list[tuple[str, str]]:
 def _part(stored: Stored, blocks: Sequence[Any]) -> dict[str, Any]:
     where = _describe(stored.stem) + (f", {plural(len(stored.runs), 'run')} combined" if len(stored.runs) > 1 else "")
     if stored.analysis == "glm" and stored.settings.get("group.paired"):
-        where += ", session {} minus {}".format(*stored.settings["group.paired"])
+        where += ", session {} minus {}".format(*stored.settings.group.paired)
     title = decomposition.METHODS[stored.analysis][0] if _section(stored) is decomposition else _section(stored).TITLE
     return {
         "title": title,

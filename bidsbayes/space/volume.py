@@ -1,6 +1,5 @@
 """Where voxels are: an image's grid, and the voxels of a mask on it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from bidsbayes.common.arrays import Array, BoolArray, FloatArray, IntArray
+from bidsbayes.space.domain import Domain, Parcels, placed
+from bidsbayes.space.parcels import lattice_parcels, parcel_name
+from bidsbayes.space.smoothing import Smoother
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class Grid:
         """A voxel's edges in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
-    @property
+    @cached_property
     def voxel_volume(self) -> float:
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
@@ -51,16 +53,15 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class Voxels:
+class Voxels(Domain):
     """The voxels of a mask, in the order of a NIfTI file (the first axis runs fastest)."""
 
     grid: Grid
     mask: BoolArray
 
     @classmethod
-    def union(cls, parts: Sequence["Voxels"]) -> "Voxels":
-        """The voxels that any of the parts has. They share a grid."""
-        return cls(parts[0].grid, np.any([part.mask for part in parts], axis=0))
+    def everywhere(cls, grid: Grid) -> "Voxels":
+        return cls(grid, np.broadcast_to(True, grid.shape))
 
     @cached_property
     def flat(self) -> IntArray:
@@ -70,27 +71,72 @@ class Voxels:
     @property
     def indices(self) -> IntArray:
         """(voxels, 3) array indices."""
-        return np.column_stack(np.unravel_index(self.flat, self.grid.shape, order="F"))
+        return self._indices_of(self.flat)
 
-    def __len__(self) -> int:
-        return len(self.flat)
+    def _indices_of(self, flat: IntArray) -> IntArray:
+        return np.column_stack(np.unravel_index(flat, self.grid.shape, order="F"))
 
     def scatter(self, values: Array) -> Array:
         """Turn (voxels,) into a volume, or (n, voxels) into n volumes along a fourth axis, with 0 outside."""
-        filled = np.zeros((*values.shape[:-1], self.grid.size), values.dtype)
-        filled[..., self.flat] = values
+        filled = placed(values, self.flat, self.grid.size)
         return filled.T.reshape(self.grid.shape + values.shape[:-1], order="F")
 
     def gather(self, volume: Array) -> Array:
         """The inverse of `scatter`."""
         return volume.reshape((self.grid.size, *volume.shape[3:]), order="F")[self.flat].T
 
-    def sample(self, size: int) -> IntArray:
-        """The positions of an even sample. Masks on one grid choose the same voxels, as far as they overlap."""
-        if size >= len(self):
-            return np.arange(len(self))
-        scattered = self.flat * 0.6180339887498949 % 1  # multiples of the golden ratio never bunch
-        return np.sort(np.argpartition(scattered, size)[:size])
+    @property
+    def ids(self) -> IntArray:
+        return self.flat
 
-    def subset(self, keep: BoolArray) -> "Voxels":
-        return Voxels(self.grid, self.scatter(keep))
+    @property
+    def capacity(self) -> int:
+        return self.grid.size
+
+    @property
+    def lattice(self) -> IntArray:
+        return self.indices
+
+    def with_ids(self, ids: IntArray) -> "Voxels":
+        mask = np.zeros(self.grid.size, bool)
+        mask[ids] = True
+        return Voxels(self.grid, mask.reshape(self.grid.shape, order="F"))
+
+    def subset(self, keep: BoolArray | IntArray) -> "Voxels":
+        return self.with_ids(self.flat[keep])
+
+    def mismatch(self, other: Domain) -> str | None:
+        if not isinstance(other, Voxels):
+            return "in its kind"
+        if other.grid.shape != self.grid.shape:
+            return f"({other.grid.shape} against {self.grid.shape})"
+        return None if self.grid.matches(other.grid) else "in its affine"
+
+    def positions(self, chosen: IntArray) -> FloatArray:
+        return self.grid.position(self._indices_of(self.flat[chosen]))
+
+    def size_of(self, members: IntArray) -> float:
+        return len(members) * self.grid.voxel_volume
+
+    def connected(self, chosen: BoolArray) -> IntArray:
+        """Voxels are neighbours when they share a face."""
+        from scipy import ndimage
+
+        labels, _ = ndimage.label(self.scatter(chosen).T)  # transposed, the volume lies in memory as scipy reads it
+        return self.gather(labels.T)
+
+    def smoother(self, fwhm: float) -> Smoother:
+        return Smoother(self.indices, self.grid.zooms, fwhm)
+
+    def parcels(self, centre: FloatArray | None = None) -> Parcels:
+        if centre is None:
+            centre = self.grid.position((np.array(self.grid.shape) - 1) / 2)
+        labels = lattice_parcels(self.grid.position(self.indices))
+        return Parcels(labels, {int(label): parcel_name(int(label), centre) for label in np.unique(labels)})
+
+
+def as_voxels(domain: Domain) -> Voxels:
+    """For the readers, writers and figures, which alone know a domain's kind."""
+    if not isinstance(domain, Voxels):
+        raise TypeError(f"{type(domain).__name__} is not a volume.")
+    return domain

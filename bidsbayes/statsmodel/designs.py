@@ -111,14 +111,14 @@ def _nuisance_column(name: str, values: FloatArray) -> Column:
 
 def run_columns(run: Run, node: Node, times: FloatArray, settings: Settings) -> ModelColumns:
     """The columns of X, which is the whole design."""
-    variables, convolved = _transformed(run, node, settings["design.delay"])
-    timing, dummies = run.timing, settings["design.dummy_scans"]
+    variables, convolved = _transformed(run, node, settings.design.delay)
+    timing, dummies = run.timing, settings.design.dummy_scans
     built, done = ModelColumns(np.arange(len(timing.times)) >= (0 if dummies == "auto" else dummies)), set[str]()
 
     def add(name: str) -> None:
         if name in convolved and np.array_equal(convolved[name][3], variables.values(name)):
             events, model, delays, _ = convolved[name]
-            length = timing.tr * (max(delays) + 1) if delays else settings["design.fir_length"]
+            length = timing.tr * (max(delays) + 1) if delays else settings.design.fir_length
             columns = task_columns({name: events}, times, model, tr=timing.tr, fir_length=length)
             built.columns += [columns[delay] for delay in sorted(set(delays))] if delays else columns
             built.conditions[name] = events
@@ -148,7 +148,7 @@ def run_columns(run: Run, node: Node, times: FloatArray, settings: Settings) -> 
         if pattern == INTERCEPT:
             built.columns.append(Column("constant", "constant", np.ones(len(timing.times))))
         elif not names and pattern in ("cosine*", "cosine_*"):
-            built.columns += drift_columns(run, settings)
+            built.columns += drift_columns(timing.starts, timing.tr, settings.design)
         elif not names and re.search(r"[*?\[.]", pattern):
             (note if re.search(r"outlier|non_steady|\.", pattern) else warn)(
                 f"X names '{pattern}', which matches nothing in this run."

@@ -31,13 +31,13 @@ SETTINGS = (
 
 
 def analyse(data: RunData) -> Result:
-    settings, (values, scale) = data.request.settings, evenly_sampled(data)
-    lags = max(1, round(settings["convsparse.filter_length"] / data.plan.run.timing.tr))
+    settings, (values, scale) = data.settings, evenly_sampled(data)
+    lags = max(1, round(settings["convsparse.filter_length"] / data.plan.timing.tr))
     size = component_count(data, "convsparse", min(_COMPONENTS, len(values) // (2 * lags)), values)
     restarts, noise = settings["convsparse.restarts"], Noise.like(data)
 
     def fit(series: FloatArray) -> Components:
-        rng, l1 = np.random.default_rng(data.request.seed), settings["convsparse.l1"]
+        rng, l1 = np.random.default_rng(data.settings.options.random_seed), settings["convsparse.l1"]
         found = fit_convolutive(series, size, lags, rng=rng, pad=True, l1=l1, restarts=restarts, advance=advance)
         return shrink_filters(found, series, noise.evenly_sampled(data))
 

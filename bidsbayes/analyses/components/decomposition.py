@@ -43,7 +43,7 @@ def components_setting(analysis: str, default: int, meaning: str) -> Setting:
 
 
 def component_count(data: RunData, analysis: str, default: int, values: FloatArray) -> int:
-    asked = data.request.settings[f"{analysis}.components"]
+    asked = data.settings[f"{analysis}.components"]
     return max(1, min(default, len(values) // 3, values.shape[1] // 10)) if asked == "auto" else asked
 
 
@@ -69,9 +69,9 @@ def cleaned(data: RunData, spare: BoolArray | None = None) -> FloatArray:
     With columns to `spare`, all others are fitted beside them, with loud volumes weighed down, and then removed.
     """
     used = ~data.design.in_family("task") if spare is None else np.ones(len(spare), bool)
-    designs, groups = as_groups(data.bold.values, data.design.fitted[..., used], data.groups)
+    designs, groups = as_groups(data.values, data.design.fitted[..., used], data.groups)
     weights = np.ones(designs.shape[1]) if spare is None else (1 + data.noise.extra) ** -0.5
-    removed, out = used[used] if spare is None else ~spare, np.empty_like(data.bold.values)
+    removed, out = used[used] if spare is None else ~spare, np.empty_like(data.values)
 
     def clean(blocks: list[Block]) -> None:
         design = designs[blocks[0].group]
@@ -80,7 +80,7 @@ def cleaned(data: RunData, spare: BoolArray | None = None) -> FloatArray:
             m.astype(np.float32) for m in (design[:, removed] @ basis.inverse[removed], basis.vectors.T * weights)
         )
         for block in blocks:
-            values = block.of(data.bold.values)
+            values = block.of(data.values)
             centred = values - values.mean(axis=0)
             out[:, block.voxels] = centred - outward @ (inward @ centred)
 
@@ -89,7 +89,7 @@ def cleaned(data: RunData, spare: BoolArray | None = None) -> FloatArray:
 
 
 def check_even(plan: Plan, request: Request) -> None:
-    if np.ptp(np.diff(plan.run.timing.starts)) > 0.05 * plan.run.timing.tr:
+    if np.ptp(np.diff(plan.timing.starts)) > 0.05 * plan.timing.tr:
         raise DataError(
             f"{plan.run.image} has unevenly spaced volumes, and delays need even ones. Use --analysis phase."
         )
@@ -97,7 +97,7 @@ def check_even(plan: Plan, request: Request) -> None:
 
 def warn_of_slice_timing(data: RunData) -> None:
     """Warn where the slices were taken at different times, and those cannot be taken out of the delays."""
-    timing = data.plan.run.timing
+    timing = data.plan.timing
     if timing.slice_times is None or timing.corrected or data.plan.sampling.slice_group is not None:
         return
     spread = np.ptp(timing.slice_times)
@@ -110,16 +110,16 @@ def warn_of_slice_timing(data: RunData) -> None:
 
 def _slice_offsets(data: RunData) -> FloatArray:
     """How many TRs after the reference time each voxel was sampled. Smoothing has mixed them as it mixed the data."""
-    sampling, voxels = data.plan.sampling, data.bold.voxels
+    sampling, voxels = data.plan.sampling, data.domain
     groups = sampling.groups(voxels)
     if groups is None:
         return np.zeros(len(voxels))
-    offsets = (sampling.times[1:, 0] - sampling.times[0, 0])[groups] / data.plan.run.timing.tr
-    if not data.request.smoothing:
+    offsets = (sampling.times[1:, 0] - sampling.times[0, 0])[groups] / data.plan.timing.tr
+    if not data.settings.options.smoothing:
         return offsets
     if data.plan.conditions:  # the responses were moved to the reference time before smoothing
         return np.zeros(len(voxels))
-    return Smoother(voxels, data.request.smoothing)(offsets.astype(np.float32)).round(2)
+    return Smoother(voxels, data.settings.options.smoothing)(offsets.astype(np.float32)).round(2)
 
 
 def _spread_out(data: RunData, values: FloatArray) -> FloatArray:
@@ -153,9 +153,9 @@ class Noise:
 
     @classmethod
     def like(cls, data: RunData) -> "Noise":
-        classes = fit_glm(data.bold.values, data.design.fitted, [], data.noise, groups=data.groups).noise_class
-        chosen = classes[data.bold.voxels.sample(_NOISE_CHANNELS)]
-        drawn = draw_noise(data.noise, chosen, np.random.default_rng([data.request.seed, 1]))
+        classes = fit_glm(data.values, data.design.fitted, [], data.noise, groups=data.groups).noise_class
+        chosen = classes[data.domain.sample(_NOISE_CHANNELS)]
+        drawn = draw_noise(data.noise, chosen, np.random.default_rng([data.settings.options.random_seed, 1]))
         values = _nuisance(data).remove(drawn).astype(np.float32)
         normalise(values)
         return cls(values, data.noise.lag_one[chosen], data.noise.lag_one[classes])
@@ -230,8 +230,8 @@ def _correlation(first: FloatArray, second: FloatArray) -> float:
 def _add_links(
     data: RunData, entries: list[dict[str, Any]], courses: FloatArray, conditions: dict[str, FloatArray]
 ) -> None:
-    times = data.plan.run.timing.times[data.design.keep]
-    rng = np.random.default_rng([data.request.seed, 2])
+    times = data.plan.timing.times[data.design.keep]
+    rng = np.random.default_rng([data.settings.options.random_seed, 2])
     for link in find_links(courses, np.array(list(conditions.values())), times, _nuisance(data).remove, rng):
         entry, name = entries[link.component], list(conditions)[link.condition]
         entry["TaskRelated"].append(name)
@@ -246,7 +246,7 @@ def write_components(
     Each course gets unit sd, so that maps are in the data's units. With a `cycle` in seconds, they hold one.
     """
     assert found.explained is not None
-    result, order, tr = data.new_result(), np.argsort(-found.explained, kind="stable"), data.plan.run.timing.tr
+    result, order, tr = data.new_result(), np.argsort(-found.explained, kind="stable"), data.plan.timing.tr
     factor = found.courses.std(axis=0)[order]
     factor[factor == 0] = 1
     factor *= np.where(np.sum(found.maps[order] ** 3, axis=1) < 0, -1, 1) if signed else 1

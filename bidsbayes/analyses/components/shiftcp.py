@@ -41,7 +41,7 @@ SETTINGS = (
 
 def _cycles(plan: Plan, request: Request) -> tuple[str, float, FloatArray, float]:
     """The condition, its period, the (cycles, samples) times to read, and how far into a cycle the first one is."""
-    periods, timing = periodic_conditions(plan, request), plan.run.timing
+    periods, timing = periodic_conditions(plan, request), plan.timing
     name = (
         request.settings["shiftcp.condition"]
         if request.settings["shiftcp.condition"] in periods
@@ -76,7 +76,7 @@ def check(plan: Plan, request: Request) -> None:
 
 def validate(request: Request) -> None:
     require_periods(request)
-    if (name := request.settings["shiftcp.condition"]) not in ("auto", *request.settings["design.periods"]):
+    if (name := request.settings["shiftcp.condition"]) not in ("auto", *request.settings.design.periods):
         raise UsageError(
             f"shiftcp.condition is '{name}', which is not in design.periods. "
             f"{suggest(name, request.settings['design.periods'])}"
@@ -86,7 +86,7 @@ def validate(request: Request) -> None:
 def analyse(data: RunData) -> Result:
     from scipy.interpolate import CubicSpline
 
-    (name, period, times, offset), timing, design = _cycles(data.plan, data.request), data.plan.run.timing, data.design
+    (name, period, times, offset), timing, design = _cycles(data.plan, data.request), data.plan.timing, data.design
     if len(periodic_conditions(data.plan, data.request)) > 1:
         note(f"shiftcp cuts the run by the cycles of '{name}'; shiftcp.condition chooses another.")
     values = cleaned(data, spare=np.array([column.condition == name for column in design.columns]))

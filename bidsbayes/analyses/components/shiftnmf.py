@@ -54,11 +54,11 @@ def _centred(found: Components) -> Components:
 
 
 def analyse(data: RunData) -> Result:
-    settings = data.request.settings
+    settings = data.settings
     values, scale = evenly_sampled(data)
     free, restarts = settings["shiftnmf.baseline"] == "free", settings["shiftnmf.restarts"]
     volumes, size = len(values), component_count(data, "shiftnmf", _COMPONENTS, values)
-    bound = min(settings["shiftnmf.max_delay"] / data.plan.run.timing.tr, volumes / 2)
+    bound = min(settings["shiftnmf.max_delay"] / data.plan.timing.tr, volumes / 2)
 
     def fit(series: FloatArray, starts: int) -> Components:
         if not free:
@@ -66,7 +66,7 @@ def analyse(data: RunData) -> Result:
         return fit_shifted_nmf(
             series,
             size,
-            rng=np.random.default_rng(data.request.seed),
+            rng=np.random.default_rng(data.settings.options.random_seed),
             bound=bound,
             pad=next_fast_len(volumes + int(np.ceil(2 * bound)), True) - volumes,
             baseline=free,

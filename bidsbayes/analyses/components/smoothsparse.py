@@ -66,10 +66,10 @@ def _factorise(
         values,
         laplacian(positions),
         size,
-        rng=np.random.default_rng(data.request.seed),
+        rng=np.random.default_rng(data.settings.options.random_seed),
         l1=penalties.l1,
         l2=penalties.l2,
-        sweeps=data.request.settings["smoothsparse.sweeps"],
+        sweeps=data.settings["smoothsparse.sweeps"],
         advance=advance,
     )
 
@@ -80,7 +80,7 @@ def _smooth_maps(
     white = Whitened.of(data, values)
     del values  # a copy of the run, which the fit need not hold
     size = size or component_count(data, "smoothsparse", _COMPONENTS, white.values)
-    positions = data.bold.voxels.indices[: white.values.shape[1]]
+    positions = data.lattice[: white.values.shape[1]]
     return white.restore(_factorise(data, white.values, positions, size, penalties, advance)), white.scale
 
 
@@ -96,7 +96,7 @@ def _smooth_courses(
 
 
 def analyse(data: RunData) -> Result:
-    settings = data.request.settings
+    settings = data.settings
     l1, l2 = (None if (value := settings[f"smoothsparse.{key}"]) == "auto" else float(value) for key in ("l1", "l2"))
     fit = _smooth_maps if settings["smoothsparse.penalise"] == "maps" else _smooth_courses
     with fitting(data, "smoothsparse", 2 * settings["smoothsparse.sweeps"]) as advance:

@@ -35,15 +35,15 @@ SETTINGS = (
 
 
 def analyse(data: RunData) -> Result:
-    settings, white = data.request.settings, Whitened.of(data, cleaned(data))
-    if data.request.smoothing:
+    settings, white = data.settings, Whitened.of(data, cleaned(data))
+    if data.settings.options.smoothing:
         warn(
             "sparse takes the noise to be independent between voxels. After smoothing it keeps components of noise too."
         )
     with fitting(data, "sparse", settings["sparse.sweeps"]) as advance:
         found = fit_sparse(
             white.values,
-            data.bold.voxels.indices,
+            data.lattice,
             component_count(data, "sparse", _COMPONENTS, white.values),
             coupled=settings["sparse.posterior"] == "coupled",
             by_level=settings["sparse.mixtures"] == "level",

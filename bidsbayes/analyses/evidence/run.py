@@ -58,11 +58,11 @@ def _scores_name(key: Key) -> str:
 
 
 def analyse(data: RunData) -> Result:
-    design, settings, result = data.design, data.request.settings, data.new_result()
+    design, settings, result = data.design, data.settings, data.new_result()
     orders = np.array([column.order for column in design.columns])
     families = {name: orders * design.in_family(name) for name in _FAMILIES if design.in_family(name).any()}
     evidence = weigh_evidence(
-        data.bold.values,
+        data.values,
         design.fitted,
         families,
         data.noise,
@@ -126,7 +126,7 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
     result, positions = united(runs)
 
     def total(key: Key) -> FloatArray:
-        summed = np.zeros(len(result.voxels))
+        summed = np.zeros(len(result.domain))
         for run, where in zip(runs, positions, strict=True):
             summed[where] += run.map(key) if run.has(key) else 0
         if sum(run.has(key) for run in runs) == 1:
@@ -137,7 +137,7 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
         # Outside the masks of the runs that have a contrast, both factors are 1 and the map is 0.
         return np.where(summed != 0, _over_runs(summed, shared, request.settings), 0)
 
-    clean = np.zeros(len(result.voxels))
+    clean = np.zeros(len(result.domain))
     for run, where in zip(runs, positions, strict=True):
         clean[where] += run.array("clean_logbf")
     if len(runs) > 1:

@@ -25,14 +25,14 @@ _PEAKS = 3
 
 def _forests(result: Result, facts: Sequence[dict[str, Any]], stack: Stack) -> None:
     """Each participant's effect and variance at the peaks of each map's largest clusters."""
-    to_voxel = np.linalg.inv(result.voxels.grid.affine)
+    to_voxel = np.linalg.inv(result.domain.grid.affine)
     for fact in facts:
         table: Any = result.files.get(Key(contrast=fact["name"], term=fact["term"], suffix="clusters"))
         fact["peaks"] = []
         for row in np.argsort(-np.array(table["volume_mm3"]), kind="stable")[:_PEAKS] if table else ():
             position = [float(table[axis][row]) for axis in "xyz"]
             index = np.rint(to_voxel @ [*position, 1])[:3].astype(int)
-            flat = np.ravel_multi_index(tuple(index), result.voxels.grid.shape, order="F")
+            flat = np.ravel_multi_index(tuple(index), result.domain.grid.shape, order="F")
             values = stack.values(np.searchsorted(stack.voxels.flat, [flat]))[..., 0]
             fact["peaks"].append(
                 {"position": position, "values": [[None if np.isnan(v) else float(v) for v in row] for row in values]}

@@ -46,7 +46,7 @@ class GroupModel:
 
     @property
     def student(self) -> bool:
-        return self.data.request.settings["group.errors"] == "student"
+        return self.data.request.settings.group.errors == "student"
 
     @staticmethod
     def maps(layers: FloatArray) -> Maps:

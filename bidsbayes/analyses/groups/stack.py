@@ -70,7 +70,7 @@ class Stack:
 
         with progress_bar("Reading", len(members)) as advance:
             self._offsets = each(store, members)
-        least = max(2, int(np.ceil(data.request.settings["group.min_coverage"] * len(members) - 1e-9)))
+        least = max(2, int(np.ceil(data.request.settings.group.min_coverage * len(members) - 1e-9)))
         if data.mask:
             count *= read_mask(data.mask, grid).ravel(order="F")
         if not np.any(count >= least):

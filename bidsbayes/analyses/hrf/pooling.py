@@ -78,7 +78,7 @@ def _add_convergence(result: Result, regions: Sequence[RegionShape]) -> None:
 def _pool(result: Result, runs: Sequence[Stored | Result], positions: Sequence[IntArray], request: Request) -> Result:
     regions = _MODELS[request.settings["hrf.model"]].fit_regions(result, runs, positions, request)
     times, atlas = shape_times(request.settings), runs[0].facts["atlas"]
-    labels = np.zeros(len(result.voxels), np.int32)
+    labels = np.zeros(len(result.domain), np.int32)
     for region in regions:
         labels[region.voxels] = region.label
     files: dict[str, Any] = {
@@ -96,7 +96,7 @@ def _pool(result: Result, runs: Sequence[Stored | Result], positions: Sequence[I
 
 
 def analyse(data: RunData) -> Result:
-    return _MODELS[data.request.settings["hrf.model"]].run_statistics(data)
+    return _MODELS[data.settings["hrf.model"]].run_statistics(data)
 
 
 def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
@@ -105,7 +105,7 @@ def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
 
 
 def finish(result: Result, request: Request) -> Result:
-    return _pool(result, [result], [np.arange(len(result.voxels))], request)
+    return _pool(result, [result], [np.arange(len(result.domain))], request)
 
 
 def check(plan: Plan, request: Request) -> None:

@@ -149,7 +149,7 @@ def fit_regions(
 
     with progress_bar("Regions", len(pool.names)) as advance:
         found = each(region, sorted(pool.names))
-    maps = np.zeros((3, len(rows), len(result.voxels)))
+    maps = np.zeros((3, len(rows), len(result.domain)))
     for entry in found:
         maps[..., entry.shape.voxels] = entry.maps
     for index, contrast in enumerate(contrasts):

@@ -73,9 +73,9 @@ def designs_under(data: RunData, model: str) -> FloatArray:
 
 
 def prepare_run(data: RunData) -> PreparedRun:
-    result, settings, design, conditions = data.new_result(), data.request.settings, data.design, data.plan.conditions
-    labels, names, source = regions_of(data.plan.run, data.request, result.voxels)
-    lags, times = shape_times(settings)[1:-1], data.plan.run.timing.times[design.keep]
+    result, settings, design, conditions = data.new_result(), data.settings, data.design, data.plan.conditions
+    labels, names, source = regions_of(data.plan.run, data.request, result.domain)
+    lags, times = shape_times(settings)[1:-1], data.plan.timing.times[design.keep]
     check_width(len(lags) * len(conditions))
     tents = [Tent(lag, settings["hrf.step"]) for lag in lags]
     stimuli = np.array([[convolve(events, times, tent) for tent in tents] for events in conditions.values()])
@@ -86,7 +86,7 @@ def prepare_run(data: RunData) -> PreparedRun:
             f"{data.plan.run.image} has too few volumes to estimate response shapes. Use fewer conditions or "
             "--nuisance terms."
         )
-    bold = data.bold.values
+    bold = data.values
     if data.groups is not None:
         bold = bold.copy()
         to_reference(bold, np.array(sliced), flexible, data.groups)

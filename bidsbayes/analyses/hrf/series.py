@@ -60,7 +60,7 @@ def _add_canonical(data: RunData, result: Result) -> None:
             check_estimable(contrast.name, row, reference, [""] * reference.shape[1])
             kept.append(contrast)
             weights.append(row)
-    fit = fit_glm(data.bold.values, np.array(sliced or [reference]), weights, data.noise, groups=data.groups)
+    fit = fit_glm(data.values, np.array(sliced or [reference]), weights, data.noise, groups=data.groups)
     noise_sd = float(np.median(fit.noise_sd))
     result.facts["canonical"] = {}
     for index, (contrast, estimate) in enumerate(zip(kept, fit.estimates, strict=True)):
@@ -72,7 +72,7 @@ def _add_canonical(data: RunData, result: Result) -> None:
             "text": contrast.text,
             "row": row.tolist(),
             "band_factor": float(fit.band_factors[index]),
-            "threshold": Threshold.of_run(data.request.settings, noise_sd, slope_factor(row, spreads)).sidecar,
+            "threshold": Threshold.of_run(data.settings, noise_sd, slope_factor(row, spreads)).sidecar,
         }
     result.facts["canonical_dof"] = fit.dof
     result.arrays["patterns"] = data.shared.patterns.astype(np.float16)
@@ -94,8 +94,8 @@ def _add_series(run: PreparedRun, shapes: RunShapes) -> None:
 
 def run_statistics(data: RunData) -> Result:
     run = prepare_run(data)
-    stimuli = run.stimuli @ _basis(data.request.settings)
-    shapes = RunShapes(stimuli, run.flexible, run.nuisance, run.noise, data.plan.run.timing.tr)
+    stimuli = run.stimuli @ _basis(data.settings)
+    shapes = RunShapes(stimuli, run.flexible, run.nuisance, run.noise, data.plan.timing.tr)
     _add_canonical(data, run.result)
     _add_series(run, shapes)
     voxels = shapes.voxels(run.bold)
@@ -201,7 +201,7 @@ def _add_levels(result: Result, name: str, parts: Sequence[_Part], peaks: FloatA
         "ppm": posterior.above,
     }
     for stat, values in maps.items():
-        everywhere = np.zeros(len(result.voxels))
+        everywhere = np.zeros(len(result.domain))
         everywhere[covered] = values
         result.files[Key(stat, name)] = everywhere
         result.metadata[Key(stat, name)] = about
@@ -216,7 +216,7 @@ def fit_regions(
     settings, basis = request.settings, _basis(request.settings)
     conditions = sorted({name for run in runs for name in run.facts["conditions"]})
     names = {int(label): name for run in runs for label, name in run.facts["names"].items()}
-    labels = np.zeros(len(result.voxels), int)
+    labels = np.zeros(len(result.domain), int)
     for run, where in zip(runs, positions, strict=True):
         labels[where] = np.where(labels[where] > 0, labels[where], run.array("labels"))
     stored = [(_StoredSeries(run, conditions), run.facts["names"]) for run in runs]

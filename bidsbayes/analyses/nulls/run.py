@@ -85,12 +85,12 @@ def _summarise(result: Result, nulls: Sequence[_Null], threshold: Threshold, set
 
 def _with_made_up(data: RunData, rng: np.random.Generator, *, blocks: bool) -> FloatArray:
     """The run's designs with a made-up condition as their first column."""
-    designs, keep, timing = data.design.fitted, data.design.keep, data.plan.run.timing
+    designs, keep, timing = data.design.fitted, data.design.keep, data.plan.timing
     times = timing.times[None] if data.groups is None else np.atleast_2d(data.plan.sampling.times)[1:]
     basis = Basis.of(designs[0])
     for _ in range(_ATTEMPTS):
         events = made_up_events(timing.length, rng, blocks=blocks)
-        columns = convolve(events, times[:, keep], shape_of(data.request.settings["design.hrf"]))
+        columns = convolve(events, times[:, keep], shape_of(data.settings.design.hrf))
         if np.linalg.norm(basis.remove(columns[0])) > 0.01 * np.linalg.norm(columns[0]):
             return np.concatenate([columns[..., None], designs], axis=-1)
     raise DataError(
@@ -100,12 +100,12 @@ def _with_made_up(data: RunData, rng: np.random.Generator, *, blocks: bool) -> F
 
 
 def analyse(data: RunData) -> Result:
-    result, settings = data.new_result(), data.request.settings
-    chosen = data.bold.voxels.sample(SAMPLE)
-    values = data.bold.values[:, chosen]
+    result, settings = data.new_result(), data.settings
+    chosen = data.domain.sample(SAMPLE)
+    values = data.values[:, chosen]
     groups = None if data.groups is None else data.groups[chosen]
     # Each run gets its own conditions. Were they the same in all, what the design misses of the task would add up.
-    rng = np.random.default_rng([data.request.seed, zlib.crc32(data.plan.run.name.encode())])
+    rng = np.random.default_rng([data.settings.options.random_seed, zlib.crc32(data.plan.run.name.encode())])
     nulls = []
     for index in range(CONDITIONS):
         designs = _with_made_up(data, rng, blocks=index % 2 == 0)

@@ -88,7 +88,7 @@ def _noise_maps(stored: Stored) -> Picture:
     rows = [[sd], [Layer(stored.map(Key("ar1")), "viridis", (-0.1, 0.7), "Lag-one autocorrelation")]]
     caption = "Noise is usually highest at the brain's edge and near vessels; stripes or rings point to an artefact."
     return Picture(
-        "Noise in each voxel", caption, Brain(stored).draw(*rows[: 1 + stored.settings["noise.autocorrelation"]])
+        "Noise in each voxel", caption, Brain(stored).draw(*rows[: 1 + stored.settings.noise.autocorrelation])
     )
 
 
@@ -140,7 +140,7 @@ def _classes(stored: Stored) -> Picture:
 
 
 def _threshold_words(stored: Stored, abouts: list[dict[str, Any]]) -> str:
-    effect = stored.settings["ppm.effect"]
+    effect = stored.settings.ppm.effect
     text = abouts[0]["ThresholdBasis"] if effect == "auto" else f"{effect:g}{contrasts.unit_of(stored)}"
     if any(about.get("SlopeFactor", 1) != 1 for about in abouts):
         text += " (for a slope, per sd of its covariate or modulator)"
@@ -154,7 +154,7 @@ def posterior_methods(stored: Stored) -> str:
         return ""
     used = sorted({about["Prior"] for about in abouts})
     cut = contrasts.rate_of(stored) or f"{settings['ppm.probability']:g}"
-    clusters = f" in clusters of at least {settings['ppm.min_cluster']:g} mm³" if settings["ppm.min_cluster"] else ""
+    clusters = f" in clusters of at least {settings['ppm.min_cluster']:g} mm³" if settings.ppm.min_cluster else ""
     text = (
         f"Posterior probabilities that an effect exceeds {_threshold_words(stored, abouts)} were computed under "
         f"{' or '.join(_PRIORS[prior] for prior in used)}, and thresholded at {cut}{clusters}."

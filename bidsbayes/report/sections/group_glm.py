@@ -113,7 +113,7 @@ def checks(stored: Stored) -> list[Block]:
             "Coverage": [f"{value:.0%}" for value in cohort["coverage"]],
             "Misfit": [f"{value:.2f}" for value in cohort["misfit"]],
         }
-        if stored.settings["group.errors"] == "student":
+        if stored.settings.group.errors == "student":
             columns["Mean weight"] = [f"{value:.2f}" for value in cohort["weight"]]
         caption = (
             "Misfit is the root mean square of a participant's residuals in sds: about 1 is usual, and twice the "
@@ -127,9 +127,7 @@ def methods(stored: Stored) -> list[str]:
     settings, cohorts = stored.settings, stored.facts["cohorts"]
     sizes = in_words([str(size) for size in sorted({len(cohort["subjects"]) for cohort in cohorts})])
     what = (
-        "difference between sessions {} and {}".format(*settings["group.paired"])
-        if settings["group.paired"]
-        else "effects"
+        "difference between sessions {} and {}".format(*settings.group.paired) if settings.group.paired else "effects"
     )
     model = (
         "a hierarchical model that weighed them by their variances, with the sd between participants integrated "
@@ -139,7 +137,7 @@ def methods(stored: Stored) -> list[str]:
     coding = "" if "group_node" in settings else ", with covariates centred and categories summing to zero"
     return [
         f"The unshrunk {what} of {sizes} participants entered {model}.",
-        "The random effect had a t distribution with 4 degrees of freedom." * (settings["group.errors"] == "student"),
+        "The random effect had a t distribution with 4 degrees of freedom." * (settings.group.errors == "student"),
         f"The design was {settings['group_formula']}{coding}." * (settings["group_formula"] != "mean"),
         f"Voxels were analysed where at least {settings['group.min_coverage']:.0%} of the participants had data.",
         posterior_methods(stored),

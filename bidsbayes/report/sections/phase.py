@@ -15,7 +15,7 @@ TITLE = "Phase maps"
 
 def _strength(stored: Stored, name: str) -> FloatArray:
     """F over the value that has p = 0.001."""
-    return stored.map(Key("F", name)) / fdtri(2 * stored.settings["design.harmonics"], stored.facts["dof"], 0.999)
+    return stored.map(Key("F", name)) / fdtri(2 * stored.settings.design.harmonics, stored.facts["dof"], 0.999)
 
 
 def headlines(stored: Stored) -> list[tuple[str, str]]:
@@ -41,7 +41,7 @@ def results(stored: Stored) -> list[Block]:
     opacity = {name: np.clip(2 * _strength(stored, name) - 1.5, 0, 1) for name in stored.facts["periodic"]}
     for name, shown in opacity.items():
         layer = Layer(
-            stored.map(Key("delay", name)), "hsv", (0, stored.settings["design.periods"][name]), "Delay (s)", shown
+            stored.map(Key("delay", name)), "hsv", (0, stored.settings.design.periods[name]), "Delay (s)", shown
         )
         found.append(
             Picture(

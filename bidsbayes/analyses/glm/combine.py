@@ -1,0 +1,68 @@
+"""``glm`` over a participant's runs: their unshrunk estimates weighed by precision, and the prior applied anew."""
+
+from collections.abc import Sequence
+
+from bidsbayes.analyses.about import About, ContrastFacts, Contrasts
+from bidsbayes.analyses.combining import contrasts_of_runs, united
+from bidsbayes.analyses.glm.facts import FitFacts
+from bidsbayes.analyses.glm.run import restate, stored_estimate
+from bidsbayes.analyses.posterior import add_joint_test, add_posterior
+from bidsbayes.analyses.priors import POSTERIOR_SECTIONS, Question
+from bidsbayes.analyses.thresholds import Threshold
+from bidsbayes.common.settings import Settings
+from bidsbayes.models.estimates import JointEstimate, combine, combine_joint
+from bidsbayes.models.shared_noise import RunNoise, combine_shared_noise
+from bidsbayes.outputs.names import Key, label
+from bidsbayes.outputs.results import Result
+from bidsbayes.outputs.stored import Stored
+from bidsbayes.parallel import each
+from bidsbayes.space.domain import Domain
+
+
+def _joint_estimate(runs: Sequence[Stored], name: str, domain: Domain) -> JointEstimate:
+    def of_run(run: Stored) -> JointEstimate:
+        fit = run.facts(FitFacts)
+        rows = fit.joint[label(name)]
+        return JointEstimate(rows[:-1], rows[-1], fit.dof)
+
+    return combine_joint(((domain.locate(run.domain), of_run(run)) for run in runs), len(domain))
+
+
+def _question(runs: Sequence[Stored], name: str, domain: Domain, settings: Settings) -> Question:
+    def noise_of(run: Stored) -> RunNoise:
+        positions = domain.locate(run.domain)
+        return RunNoise(positions, lambda: run.facts(FitFacts).patterns, lambda: run.map(Key("variance", name)))
+
+    estimate = combine(((domain.locate(run.domain), stored_estimate(run, name)) for run in runs), len(domain))
+    shared = combine_shared_noise([noise_of(run) for run in runs], estimate)
+    noise_sds = [run.facts(FitFacts).typical_sd for run in runs]
+    slope_factors = [run.facts(Contrasts).named(name).about.slope_factor or 1.0 for run in runs]
+    return Question(estimate, Threshold.of_runs(settings.ppm, noise_sds, slope_factors), domain, shared, settings)
+
+
+def _add_contrast(result: Result, runs: Sequence[Stored], contrast: ContrastFacts, settings: Settings) -> ContrastFacts:
+    """Each voxel is combined over the runs that have it and the contrast."""
+    having = [run for run in runs if run.has(contrast.key.with_stat("z"))]
+    domain = having[0].domain.union([run.domain for run in having])
+    about = About(contrast.name, contrast.about.expression, runs=len(having))
+    if contrast.joint:
+        return add_joint_test(result, contrast.key, _joint_estimate(having, contrast.name, domain), domain, about)
+    return add_posterior(result, contrast.key, _question(having, contrast.name, domain, settings), about)
+
+
+def _as_it_is(run: Stored, settings: Settings) -> Result:
+    """The contrasts of a run that has no other to be combined with."""
+    is_current = run.settings.only(POSTERIOR_SECTIONS) == settings.only(POSTERIOR_SECTIONS)
+    own = run.reopened() if is_current else restate(run, settings)
+    result = Result(run.domain, run.background, {key: file for key, file in own.files.items() if key.contrast})
+    result.keep(own.facts(Contrasts))
+    return result
+
+
+def combine_runs(runs: Sequence[Stored], settings: Settings) -> Result:
+    if len(runs) == 1:
+        return _as_it_is(runs[0], settings)
+    result, _ = united(runs)
+    contrasts = each(lambda contrast: _add_contrast(result, runs, contrast, settings), contrasts_of_runs(runs))
+    result.keep(Contrasts(contrasts))
+    return result

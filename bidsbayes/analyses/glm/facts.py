@@ -1,0 +1,45 @@
+"""What ``glm`` keeps of a run, beside its `Contrasts`."""
+
+from dataclasses import dataclass, field
+
+from bidsbayes.common.arrays import Array, BoolArray, FloatArray
+
+
+@dataclass(frozen=True)
+class FitFacts:
+    """What another prior or threshold, and the combination of runs, need beside the effect and variance maps."""
+
+    dof: int
+    typical_sd: float  # of the noise
+    patterns: FloatArray  # of the shared noise
+    # These two are by the contrast's label.
+    joint: dict[str, FloatArray] = field(default_factory=dict)  # a joint test's scores, and below them its precision
+    shrunk: dict[str, FloatArray] = field(default_factory=dict)  # under ARD, the posterior's mean and variance
+
+
+@dataclass(frozen=True)
+class NoiseFacts:
+    families: list[str]  # of the design's columns
+    shares: Array  # (families, voxels): the percentage of the variance that each explains
+    trace: FloatArray  # the noise model's log evidence after each round
+    displacement: FloatArray | None = None  # (volumes,), in mm
+
+
+@dataclass(frozen=True)
+class CardiacFacts:
+    cardiac_found: BoolArray  # (voxels,): those that pulse
+    cardiac_counts: list[int]  # of them in each slice
+
+
+@dataclass(frozen=True)
+class ClassSizes:
+    name: str  # of the contrast
+    sizes: list[int]  # the voxels of high and of low probability
+
+
+@dataclass(frozen=True)
+class ClassFacts:
+    """The two k-means classes of some contrasts' PPMs, as these were when the image was read."""
+
+    classes: list[ClassSizes]
+    class_courses: FloatArray  # (contrasts, high and low, measured and fitted, volumes)

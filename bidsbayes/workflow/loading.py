@@ -1,0 +1,57 @@
+"""Reads a planned run's image, once for all its analyses."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bidsbayes.analyses.data import RunData
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.jit import start_compiler
+from bidsbayes.common.notes import note, warn
+from bidsbayes.inputs.bold import read_bold
+from bidsbayes.inputs.run import Run
+from bidsbayes.models.noise import MIN_VOXELS, looks_low_passed
+from bidsbayes.models.slices import to_reference
+from bidsbayes.parallel import each, meanwhile
+from bidsbayes.planning.plan import Plan
+from bidsbayes.planning.request import Request
+from bidsbayes.planning.unvr import with_unvr
+
+
+def _tell_of_limits(values: FloatArray) -> None:
+    if looks_low_passed(values):
+        warn(
+            "The data lack high frequencies, as after a low-pass filter. No noise model fits such data, so the "
+            "probabilities are too confident. Use the image from before the filter."
+        )
+    if values.shape[1] < MIN_VOXELS:
+        note(f"With fewer than {MIN_VOXELS} voxels, all volumes are taken to be equally noisy.")
+
+
+def load_run(run: Run, plan: Plan, request: Request, allocate: Callable[[tuple[int, int]], FloatArray]) -> RunData:
+    """`allocate` gives the float32 array that the data are read into, and then smoothed and scaled in."""
+    settings = request.settings
+    bold = meanwhile(
+        lambda: read_bold(
+            run.header, run.mask_file, plan.design.keep, need_baseline=settings.in_percent, allocate=allocate
+        ),
+        start_compiler,
+    )
+    design = plan.design
+    if "unvr" in plan.nuisance and not request.model:
+        design = with_unvr(design, run, bold, settings.unvr)
+    groups = plan.sampling.groups(bold.domain) if len(design.fitted) > 1 else None
+    values = bold.values
+    mean = bold.mean
+    if settings.options.smoothing:
+        if groups is not None:
+            to_reference(values, design.fitted, design.matrix[design.keep], groups)
+            design = design.at_reference()
+            groups = None
+        smooth = bold.domain.smoother(settings.options.smoothing)
+        each(lambda volume: np.copyto(volume, smooth(volume)), values)
+        mean = smooth(mean)
+    if settings.in_percent:
+        values *= 100 / mean
+    _tell_of_limits(values)
+    return RunData(plan, settings, values, bold.domain, design, groups, bold.background)
