@@ -14,7 +14,6 @@ from nilearn.glm import fdr_threshold
 from benchmarks.glm_accuracy import calibration_error
 from benchmarks.real_noise import RUNS, NullMap, blobs, combined, group_null, run_nulls
 from bidsbayes.models.priors import Posterior, adaptive, fdr_cut
-from bidsbayes.space.smoothing import Smoother
 
 SHARES = (0.05, 0.4)
 KINDS = ("halves", "covariate", "sign flips")
@@ -123,7 +122,7 @@ def null_maps(data: Path, count: int, seed: int) -> Iterator[tuple[str, str, Nul
 def spread_by_smoothing(null: NullMap, rng: np.random.Generator, tally: Tally) -> None:
     """Findings against blobs that were in the data before the smoothing."""
     truth = 2 * blobs(null, 0.05, rng)
-    made = null.plus(Smoother(null.voxels, 6)(truth.astype(np.float32)))
+    made = null.plus(null.voxels.smoother(6)(truth.astype(np.float32)))
     tally.add(signs_found(posterior_of(made), 0.95), truth > 0)
 
 

@@ -17,7 +17,6 @@ from bidsbayes.commands.cli import main as bidsbayes
 from bidsbayes.models.smoothsparse import fit_smooth_sparse, laplacian
 from bidsbayes.models.sparse import fit_sparse
 from bidsbayes.simulate.phantom import box
-from bidsbayes.space.smoothing import Smoother
 
 _BOX, _SHAPE = box((23, 22, 15), 1.0), np.array([23, 22, 15])
 VOXELS = _BOX.subset(np.linalg.norm((_BOX.indices - (_SHAPE - 1) / 2) / (_SHAPE / 2), axis=1) <= 1)
@@ -47,7 +46,7 @@ def recovery(maps: np.ndarray, courses: np.ndarray, true_maps: np.ndarray, true_
 
 
 def peer(name: str, data: np.ndarray, components: int = 5, smoothed: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    data = np.array(list(map(Smoother(VOXELS, 2.355), data))) if smoothed else data
+    data = np.array(list(map(VOXELS.smoother(2.355), data))) if smoothed else data
     dictionary = MiniBatchDictionaryLearning(
         components,
         alpha=0.3 if smoothed else 2,

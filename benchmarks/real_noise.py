@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import nibabel as nib
@@ -13,7 +13,7 @@ from nilearn.glm.first_level import run_glm
 from nilearn.image import resample_to_img
 
 from bidsbayes.analyses.data import RunData
-from bidsbayes.commands.cli import make_job
+from bidsbayes.commands.arguments import make_job
 from bidsbayes.commands.options import build_parser
 from bidsbayes.common.notes import silenced
 from bidsbayes.design.response import convolve
@@ -24,6 +24,8 @@ from bidsbayes.models.hierarchical import fit_group
 from bidsbayes.models.nulls import made_up_events
 from bidsbayes.models.shared_noise import RunNoise, SharedNoise, combine_shared_noise, find_shared_noise
 from bidsbayes.space.volume import Grid, Voxels
+from bidsbayes.workflow.loading import load_run
+from bidsbayes.workflow.spelling import NameCheck
 from bidsbayes.workflow.worklist import plan_participant
 
 RUNS = {
@@ -53,11 +55,9 @@ def load_runs(root: Path, *options: str) -> list[RunData]:
     """A dataset's first participant, as the command would read and model it."""
     job = make_job(build_parser().parse_args([str(root), str(root / "unused"), "participant", *options]))
     with silenced():
-        works = plan_participant(job, job.dataset.participants()[0], {})
-        return [
-            RunData.load(work.plan, job.request, work.contrasts, lambda shape: np.empty(shape, np.float32))
-            for work in works
-        ]
+        works = plan_participant(job, job.dataset.participants()[0], NameCheck(job))
+        runs = [load_run(work.run, work.plan, job.request, partial(np.empty, dtype=np.float32)) for work in works]
+    return [replace(run, contrasts=work.asked) for run, work in zip(runs, works, strict=True)]
 
 
 def _nilearn(values: np.ndarray, design: np.ndarray, noise_model: str) -> Estimate:
@@ -67,12 +67,12 @@ def _nilearn(values: np.ndarray, design: np.ndarray, noise_model: str) -> Estima
 
 def made_up_condition(run: RunData, rng: np.random.Generator, *, blocks: bool, peer: bool = False) -> NullMap:
     """The map of a condition that never took place, fitted beside the real ones."""
-    timing, keep, values = run.plan.run.timing, run.design.keep, run.bold.values
+    timing, keep, values = run.plan.timing, run.design.keep, run.values
     column = convolve(made_up_events(timing.length, rng, blocks=blocks), timing.times)
     design = np.column_stack([column, run.design.matrix])[keep]
     (estimate,) = fit_glm(values, design, [np.eye(design.shape[1])[0]], run.learn_noise(values, design)).estimates
     theirs = _nilearn(values, design, "ar1") if peer else None
-    return NullMap(estimate, find_shared_noise(values, design), 0.1, run.bold.voxels, theirs)
+    return NullMap(estimate, find_shared_noise(values, design), 0.1, run.domain, theirs)
 
 
 def combined(maps: list[NullMap]) -> NullMap:

@@ -73,7 +73,7 @@ class FalseShapes:
 def _plant(root: Path, labels: np.ndarray, rng: np.random.Generator) -> dict[int, DoubleGamma]:
     """Add one of the shapes to 30% of the voxels of some regions, at a least-squares z of 2.5 or 5."""
     (path,), (data,) = root.rglob("*_bold.nii.gz"), load_runs(root)
-    image, events, times = nib.load(path), data.plan.conditions["x"], data.plan.run.timing.times
+    image, events, times = nib.load(path), data.plan.conditions["x"], data.plan.timing.times
     bold = image.get_fdata(dtype=np.float32)
     nuisance = Basis.of(data.design.matrix[:, ~data.design.in_family("task")])
     numbers, sizes = np.unique(labels[labels > 0], return_counts=True)
@@ -116,7 +116,7 @@ def false_links(source: Path, out: Path, analysis: str, count: int, rng: np.rand
     linked = 0
     for index in range(count):
         data, courses = runs[index // 2 % len(runs)], pd.read_csv(tables[index // 2 % len(runs)], sep="\t")
-        timing, nuisance = data.plan.run.timing, Basis.of(data.design.matrix[:, ~data.design.in_family("task")])
+        timing, nuisance = data.plan.timing, Basis.of(data.design.matrix[:, ~data.design.in_family("task")])
         response = convolve(made_up_events(timing.length, rng, blocks=index % 2 == 0), timing.times)
         linked += len(find_links(courses.to_numpy().T, response[None], timing.times, nuisance.remove, rng))
     return linked

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from bidsbayes.analyses.registry import SETTINGS
-from bidsbayes.common.settings import as_toml
+from bidsbayes.analyses.catalogue import SETTINGS
+from bidsbayes.common.kinds import as_toml
 
 INTRODUCTION = """# Settings
 

@@ -47,7 +47,7 @@ def test_shuffled_groups(real_data, size, student):
 )
 def test_real_contrasts_keep_their_findings(real_data, name, expression):
     (run,) = load_runs(real_data / name, f"--contrast=x={expression}")
-    (estimate,) = fit_glm(run.bold.values, run.design.fitted, [run.contrasts[0][1]], run.noise).estimates
+    (estimate,) = fit_glm(run.values, run.design.fitted, [run.weights[0]], run.noise).estimates
     without, aware = (np.count_nonzero(signs_found(adaptive(estimate, 0.1, s), 0.95)) for s in (None, run.shared))
     assert aware >= 0.75 * without > 300
 

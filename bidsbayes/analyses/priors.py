@@ -81,8 +81,9 @@ class PriorSettings(Section):
 
 
 # What turns an estimate into a posterior. The estimates that travel to the next level do not depend on these.
-POSTERIOR_SECTIONS = (PpmSettings, PriorSettings, *(prior.settings for prior in PRIORS.values() if prior.settings))
-POSTERIOR_KEYS = frozenset(key for section in POSTERIOR_SECTIONS for key in section.keys())  # noqa: SIM118
+POSTERIOR_SECTIONS: list[type[Section]] = [PpmSettings, PriorSettings]
+POSTERIOR_SECTIONS += [prior.settings for prior in PRIORS.values() if prior.settings]
+POSTERIOR_KEYS = frozenset(key for section in POSTERIOR_SECTIONS for key in section.setting_keys())
 
 
 def asked_prior(settings: Settings) -> Prior:

@@ -8,21 +8,9 @@ from typing import Any, NoReturn
 
 from bidsbayes import __version__
 from bidsbayes.common.errors import UsageError
+from bidsbayes.common.registry import REGISTRY
 
 LEVELS = ("participant", "group")
-ANALYSIS_NAMES = (
-    "glm",
-    "evidence",
-    "diagnostics",
-    "hrf",
-    "sparse",
-    "smoothsparse",
-    "shiftnmf",
-    "convsparse",
-    "shiftcp",
-    "phase",
-    "nulls",
-)
 
 
 class Parser(argparse.ArgumentParser):
@@ -107,9 +95,9 @@ def build_parser() -> Parser:
     add(
         "--analysis",
         nargs="+",
-        choices=ANALYSIS_NAMES,
+        choices=list(REGISTRY),
         metavar="NAME",
-        help=f"{', '.join(ANALYSIS_NAMES)} (default: glm; for the group, all that the participants have but nulls)",
+        help=f"{', '.join(REGISTRY)} (default: glm; for the group, all that the participants have but nulls)",
     )
     add(
         "--contrast",
@@ -138,7 +126,6 @@ def build_parser() -> Parser:
     add(
         "--smoothing",
         type=at_least(0, float),
-        default=0.0,
         metavar="FWHM",
         help="in mm, inside the mask (default: none)",
     )

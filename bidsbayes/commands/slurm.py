@@ -145,7 +145,8 @@ def _script(own: argparse.Namespace, level: str, directives: Sequence[str], comm
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    from bidsbayes.analyses.registry import GROUP_ANALYSES
+    from bidsbayes.analyses.catalogue import GROUP_ANALYSES
+    from bidsbayes.commands.arguments import make_job
     from bidsbayes.outputs.atomic import write_file, writing
 
     own, rest = _parser().parse_known_args(argv)
@@ -158,7 +159,7 @@ def _run(argv: Sequence[str] | None) -> int:
         raise UsageError(
             "--shard and --dry-run do not go with bidsbayes-slurm. Without --submit, it only writes scripts."
         )
-    job = cli.make_job(passed)  # a mistake in the options is caught here, and not in every task
+    job = make_job(passed)  # a mistake in the options is caught here, and not in every task
     people = job.selection.choose_participants(job.dataset.participants(), job.dataset.root)
     tasks = min(len(people), own.max_array_size or _largest_array())
     program = _program(own, passed, [passed.bids_dir, *passed.derivatives, *job.dataset.derivatives])

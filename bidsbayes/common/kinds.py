@@ -39,7 +39,7 @@ class Section:
     prefix: ClassVar[str]
 
     @classmethod
-    def keys(cls) -> list[str]:
+    def setting_keys(cls) -> list[str]:
         return [cls.prefix + entry.name for entry in fields(cls)]
 
     @classmethod
@@ -49,7 +49,7 @@ class Section:
     @classmethod
     def read(cls, values: Mapping[str, Any]) -> Self:
         """The section from values by key. An absent one takes its default."""
-        return cls(**{key.removeprefix(cls.prefix): values[key] for key in cls.keys() if key in values})
+        return cls(**{key.removeprefix(cls.prefix): values[key] for key in cls.setting_keys() if key in values})
 
     def by_key(self) -> dict[str, Any]:
         """Its values, without those that are None."""

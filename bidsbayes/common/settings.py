@@ -22,7 +22,7 @@ class Settings:
 
     def has(self, section: type[Section]) -> bool:
         """Whether the section was recorded at all. A group result from another tool's maps has no design."""
-        return any(key in self.values for key in section.keys())  # noqa: SIM118  (it is no dict)
+        return any(key in self.values for key in section.setting_keys())
 
     def updated(self, *changed: Section) -> "Settings":
         values = dict(self.values)

@@ -76,6 +76,10 @@ class Domain(ABC):
     def __len__(self) -> int:
         return len(self.ids)
 
+    @property
+    def has_lattice(self) -> bool:
+        return self.with_ids(self.ids[:1]).lattice is not None
+
     def matches(self, other: "Domain") -> bool:
         """Whether both are of one space."""
         return self.mismatch(other) is None

@@ -1,11 +1,8 @@
 """One call of the program: what it works on, and the bookkeeping that both levels share."""
 
-import importlib
 import io
 import logging
 import os
-import sys
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,22 +12,27 @@ from pathlib import Path
 from bidsbayes import __version__
 from bidsbayes.analyses.base import Analysis
 from bidsbayes.common.errors import BidsBayesError, DataError, UsageError, WriteError
-from bidsbayes.common.jit import BAKED_KERNELS
 from bidsbayes.common.notes import log, logging_to
 from bidsbayes.inputs.dataset import Dataset
 from bidsbayes.inputs.selection import Selection
-from bidsbayes.outputs.atomic import write_file, writing
+from bidsbayes.outputs.atomic import write_file
 from bidsbayes.outputs.folder import OutputFolder
 from bidsbayes.outputs.memory import Memory
-from bidsbayes.outputs.names import home_of, report_of
-from bidsbayes.outputs.stored import Stored, stored_results
+from bidsbayes.outputs.names import Stem, home_of, report_of
+from bidsbayes.outputs.stored import stored_results
 from bidsbayes.planning.request import Request
+from bidsbayes.workflow.reporting import write_report
 
 
 @dataclass(frozen=True)
 class Failure:
-    about: str
+    subject: Stem | str  # what was being worked on
+    analysis: str | None  # if only that one failed
     error: BidsBayesError
+
+    @property
+    def about(self) -> str:
+        return f"{self.subject} ({self.analysis})" if self.analysis else str(self.subject)
 
 
 @dataclass(frozen=True)
@@ -50,35 +52,37 @@ class Job:
     failures: list[Failure] = field(default_factory=list)
 
     @contextmanager
-    def attempt(self, about: object) -> Iterator[None]:
+    def attempt(self, subject: Stem | str, analysis: str | None = None) -> Iterator[None]:
         """Let one piece of work fail without stopping the others. A disk that cannot be written stops them all."""
         try:
             yield
         except (WriteError, UsageError):
             raise
         except BidsBayesError as error:
-            self.fail(about, error)
+            self._fail(Failure(subject, analysis, error))
         except MemoryError:
-            self.fail(about, DataError(f"{about} does not fit in memory. Ask for more, or use a smaller --mask."))
+            too_large = DataError(f"{subject} does not fit in memory. Ask for more, or use a smaller --mask.")
+            self._fail(Failure(subject, analysis, too_large))
 
-    def failed(self, about: object) -> bool:
-        return any(failure.about.partition(" ")[0] == str(about) for failure in self.failures)
+    def _fail(self, failure: Failure) -> None:
+        self.failures.append(failure)
+        log.error("%s", failure.error)
 
-    def fail(self, about: object, error: BidsBayesError) -> None:
-        self.failures.append(Failure(str(about), error))
-        log.error("%s", error)
+    def failed(self, stem: Stem) -> bool:
+        return any(failure.subject == stem for failure in self.failures)
 
     @contextmanager
     def working_on(self, subject: str | None) -> Iterator[None]:
         """Keep a log of a participant's work, or the group's, and end it with the report."""
-        text, earlier = io.StringIO(), len(self.failures)
+        text = io.StringIO()
+        earlier = len(self.failures)
         with logging_to(logging.StreamHandler(text)):
             yield
             results = [] if self.dry_run else stored_results(self.output.root, subject)
             if results and self.report:
                 failures = [f"{failure.about} failed: {failure.error}" for failure in self.failures[earlier:]]
-                with self.attempt(report_of(subject)):
-                    self._write_report(subject, results, failures)
+                with self.attempt(str(report_of(subject))):
+                    write_report(results, failures, self.memory(subject).scratch)
         if results:
             name = f"{time.strftime('%Y%m%dT%H%M%S')}-{os.getpid()}.log"
             content = f"bidsbayes {__version__}\n{text.getvalue()}".encode(errors="backslashreplace")
@@ -86,27 +90,3 @@ class Job:
 
     def memory(self, subject: str | None) -> Memory:
         return Memory(self.mem_mb, self.work_dir or self.output.root / home_of(subject) / "log")
-
-    def _write_report(self, subject: str | None, results: Sequence[Stored], failures: Sequence[str]) -> None:
-        """Writing a result removes the report, so one that is still there is current unless it tells of failures."""
-        path = self.output.root / report_of(subject)
-        with writing(path):
-            current = path.exists() and not failures and b"<b>Not finished</b>" not in path.read_bytes()
-        if not current:
-            _import_matplotlib(self.memory(subject).scratch)
-            from bidsbayes.report.page import render
-
-            write_file(path, render(results, failures).encode(errors="backslashreplace"))
-        log.info("Report: %s", path)
-
-
-def _import_matplotlib(scratch: Path) -> None:
-    """Its import writes a list of fonts. Where the home folder may not take it, the scratch folder does."""
-    at_home = os.access(os.environ.get("HOME", ""), os.W_OK) and BAKED_KERNELS not in os.environ
-    if at_home or os.name != "posix" or "matplotlib" in sys.modules:
-        return
-    with writing(scratch):
-        scratch.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(suffix=".part", dir=scratch) as folder:
-            os.environ["MPLCONFIGDIR"] = folder
-            importlib.import_module("matplotlib.figure")

@@ -1,31 +1,25 @@
 """What there is to do for one participant: each run planned and checked, before any image is read."""
 
-import itertools
-from collections.abc import Collection, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from bidsbayes.analyses.base import Analysis, digest
-from bidsbayes.analyses.registry import recipe
-from bidsbayes.common.arrays import FloatArray
-from bidsbayes.common.errors import (
-    BidsBayesError,
-    DataError,
-    UsageError,
-    listing,
-    suggest,
-)
-from bidsbayes.common.notes import Note, collect, log, note, silenced
+from bidsbayes.analyses.base import Analysis
+from bidsbayes.common.errors import BidsBayesError, DataError, blaming, listing
+from bidsbayes.common.notes import Note, collect, log, note
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.inputs.checksums import checksum
+from bidsbayes.inputs.maps import space_of
 from bidsbayes.inputs.run import Run
 from bidsbayes.outputs.names import Stem
+from bidsbayes.outputs.recipe import Recipe, digest
 from bidsbayes.outputs.stored import Stored
-from bidsbayes.planning.plan import Plan, conditions_of, contrasts_of, plan_run
+from bidsbayes.planning.contrasts import answerable, contrasts_of
+from bidsbayes.planning.plan import Plan, plan_run
+from bidsbayes.planning.regions import atlas_used, check_atlas
+from bidsbayes.workflow import resume
 from bidsbayes.workflow.job import Job
-
-Unverified = dict[frozenset[str], str]  # sets of names that some run must have, and who asks for each
+from bidsbayes.workflow.spelling import NameCheck
 
 
 @dataclass
@@ -35,122 +29,158 @@ class Work:
     run: Run
     stem: Stem
     selected: bool
-    analyses: list[Analysis] = field(default_factory=list)
+    analyses: list[Analysis] = field(default_factory=list)  # that apply to it; none if it failed
     plan: Plan | None = None
-    contrasts: list[tuple[Contrast, FloatArray]] = field(default_factory=list)
+    asked: list[Contrast] = field(default_factory=list)  # those of this call that it can answer
+    contrasts: dict[Analysis, list[Contrast]] = field(default_factory=dict)  # with the earlier ones that stay
     notes: list[Note] = field(default_factory=list)
 
     @cached_property
     def inputs(self) -> str:
         return digest([checksum(path) for path in self.run.files])
 
-    def finished(self, job: Job, analysis: Analysis) -> Stored | None:
-        """Its stored result, if that came from these settings and these inputs."""
-        stored = Stored.find(job.output.root, self.stem, analysis.name)
-        with suppress(BidsBayesError):
-            return stored if stored and stored.made_by(recipe(analysis, job.request), self.inputs) else None
-        return None
+    @property
+    def task(self) -> Stem:
+        return self.stem.combined(across_sessions=True)
+
+    def stored(self, job: Job, analysis: Analysis) -> Stored | None:
+        return Stored.find(job.output.root, self.stem, analysis.name)
+
+    def recipe(self, job: Job, analysis: Analysis) -> Recipe:
+        settings = resume.settings_for(analysis, job.request)
+        contrasts = self.contrasts.get(analysis, [])
+        if analysis.uses_contrasts and len(contrasts) > len(self.asked):
+            settings = settings.updated(replace(settings.options, contrasts=resume.texts_of(contrasts)))
+        atlas = atlas_used(self.run, job.request) if analysis.needs_regions else None
+        revisions = resume.revisions_of(analysis, settings)
+        return Recipe(revisions, settings, self.inputs, resume.rows_of(contrasts), atlas=atlas)
+
+    def verdict(self, job: Job, analysis: Analysis) -> resume.Verdict:
+        stored = self.stored(job, analysis)
+        if stored is None:  # the inputs need not be read for their checksums
+            return resume.Verdict.REDO
+        return resume.judge(stored, self.recipe(job, analysis))
+
+    def combinable(self, job: Job, analysis: Analysis) -> Stored | None:
+        """Its stored result, if that has this call's model of these inputs, whether or not the run was selected."""
+        stored = self.stored(job, analysis)
+        if stored is None or resume.contradicts(stored, job.request.contrasts):
+            return None
+        try:
+            return stored if resume.same_fit(stored.recipe, self.recipe(job, analysis)) else None
+        except BidsBayesError:
+            return None
 
     def combinations(self, job: Job, analysis: Analysis) -> list[Stem]:
         """The stored results that combine this run with others, or should."""
-        stems = {self.stem.combined(across) for across in (False, True)} - {self.stem}
+        stems = {self.stem.combined(), self.task} - {self.stem}
         return [stem for stem in stems if (job.output.root / stem.record(analysis.name)).exists()]
 
 
-def plan_participant(job: Job, subject: str, unverified: Unverified) -> list[Work]:
+def plan_participant(job: Job, subject: str, names: NameCheck) -> list[Work]:
+    """A `Work` for each of the participant's runs. Those that are selected are planned."""
     selected, others = job.dataset.runs(subject, job.selection, job.mask)
     entities = [run.entities for run in selected + others]
     works = [Work(run, Stem.of_run(run.entities, entities), run in selected) for run in selected + others]
-    chosen = [work for work in works if work.selected]
-    for work in chosen:
-        with job.attempt(work.stem), collect(str(work.stem)) as work.notes:
-            _plan_run(job, work)
-    if any(work.plan for work in chosen):
-        _verify_names(job, subject, works, unverified)
-    for work in chosen:
-        if work.plan and any(analysis.uses_contrasts for analysis in work.analyses):
-            wanted, work.analyses = work.analyses, []
-            with job.attempt(work.stem), collect(str(work.stem)) as notes:
-                work.contrasts = contrasts_of(work.plan, job.request)
-                work.analyses = wanted
-            work.notes += notes
+    for work in works:
+        if work.selected:
+            with job.attempt(work.stem), collect(str(work.stem)) as work.notes:
+                _plan_run(job, work)
+    planned = {work.run: work.plan for work in works if work.plan}
+    if planned:
+        names.verify(subject, planned)
+    for work in works:
+        _choose_contrasts(job, work, [other for other in works if other.task == work.task])
     return works
 
 
+def _without(analyses: list[Analysis], skipped: list[Analysis], lack: str) -> list[Analysis]:
+    if skipped:
+        note(f"It has {lack}, so it is skipped by: {listing(analysis.name for analysis in skipped)}.")
+    return [analysis for analysis in analyses if analysis not in skipped]
+
+
+def _check(job: Job, run: Run, plan: Plan, analysis: Analysis) -> None:
+    """Refuse a run that an analysis cannot take."""
+    if analysis.needs_events and not plan.conditions:
+        raise DataError(f"{run.events_file} has no event that can be modelled. Check its onsets and conditions.")
+    if analysis.needs_lattice and not space_of(run.header).has_lattice:
+        raise DataError(f"{run.image} is no volume, which {analysis.name} needs. Choose another --space.")
+    if analysis.needs_regions:
+        check_atlas(run, job.request)
+    if analysis.check:
+        with blaming(run.image, run.events_file):
+            analysis.check(plan, job.request.settings)
+
+
 def _plan_run(job: Job, work: Work) -> None:
-    if work.run.fault:
-        raise work.run.fault
-    log.debug("Files: %s", listing(work.run.files))
-    has_events = work.run.events is not None and len(work.run.events.onsets) > 0
-    analyses = [analysis for analysis in job.analyses if has_events or not analysis.needs_events]
-    if skipped := [analysis.name for analysis in job.analyses if analysis not in analyses]:
-        note(f"It has no events, so it is skipped by: {listing(skipped)}.")
-    if analyses:
-        work.plan = plan_run(work.run, job.request)
-        if not work.plan.conditions and any(analysis.needs_events for analysis in analyses):
-            raise DataError(
-                f"{work.run.events_file} has no event that can be modelled. Check its onsets and conditions."
-            )
-        periodic = set(work.plan.conditions) & set(job.request.settings["design.periods"])
-        if not periodic and (skipped := [analysis.name for analysis in analyses if analysis.needs_periods]):
-            note(f"It has no condition of design.periods, so it is skipped by: {listing(skipped)}.")
-            analyses = [analysis for analysis in analyses if not analysis.needs_periods]
-        for check in filter(None, (analysis.check for analysis in analyses)):
-            check(work.plan, job.request)
-        work.analyses = analyses
+    run = work.run
+    if run.fault:
+        raise run.fault
+    log.debug("Files: %s", listing(run.files))
+    analyses = list(job.analyses)
+    if run.events is None or not len(run.events.onsets):
+        analyses = _without(analyses, [analysis for analysis in analyses if analysis.needs_events], "no events")
+    if not analyses:
+        return
+    work.plan = plan_run(run, job.request)
+    if work.plan.conditions and not set(work.plan.conditions) & set(job.request.settings.design.periods):
+        periodic = [analysis for analysis in analyses if analysis.needs_periods]
+        analyses = _without(analyses, periodic, "no condition of design.periods")
+    for analysis in analyses:
+        _check(job, run, work.plan, analysis)
+    work.analyses = analyses
 
 
-def _verify_names(job: Job, subject: str, works: Sequence[Work], unverified: Unverified) -> None:
-    """Refuse a set of names that no one run has. Other runs are searched only if these lack it."""
-    designs, known = [work.plan.design for work in works if work.plan], list[str]()
-    nuisance = {column.name for design in designs for column in design.columns if not column.condition}
-
-    def offer(conditions: Collection[str], columns: Collection[str]) -> None:
-        known.extend([*conditions, *columns])
-        for names, source in list(unverified.items()):
-            if names <= {*conditions, *(() if source == "design.periods" else columns)}:
-                del unverified[names]
-
-    for design in designs:
-        offer(design.conditions, design.names)
-    with silenced():
-        for other in dict.fromkeys([subject, *job.dataset.participants()]) if unverified else ():
-            with suppress(BidsBayesError):
-                for run in itertools.chain(*job.dataset.runs(other, job.selection)):
-                    with suppress(BidsBayesError):
-                        offer(conditions_of(run, job.request), nuisance)
-            if not unverified:
-                return
-    for names, source in unverified.items():
-        events = next(work.run.events_file or work.run.image for work in works if work.plan)
-        if len(names) > 1 and names <= set(known):
-            raise UsageError(
-                f"{source} needs {listing(sorted(names))} in one run, and neither {events} nor any other has "
-                "them all. Make a contrast of each."
-            )
-        name = min(names - set(known) or names)
-        raise UsageError(
-            f"{source} names '{name}', which is no condition of {events} or any other run. {suggest(name, known)}"
-        )
-
-
-def describe(job: Job, subject: str, works: Sequence[Work]) -> None:
-    """What --dry-run prints."""
+def _earlier_contrasts(job: Job, analysis: Analysis, works: Sequence[Work]) -> list[Contrast]:
+    """Those that runs were given under this model, which stay. A Stats Model's contrasts are a part of it."""
+    if job.overwrite or job.request.model:
+        return []
+    settings = resume.settings_for(analysis, job.request)
+    earlier = []
     for work in works:
-        if work.plan is None or not work.analyses:
-            continue
-        run, design = work.run, work.plan.design
-        done = [analysis for analysis in work.analyses if not job.overwrite and work.finished(job, analysis)]
-        lines = {
-            "image": run.image,
-            "mask": run.mask_file or "computed from the image",
-            "events": run.events_file or "none",
-            "confounds": run.confounds_file or "none",
-            "recordings": ", ".join(str(recording.path) for recording in run.recordings) or "none",
-            "timing": f"{run.header.volumes} volumes ({design.keep.sum()} fitted), TR {run.timing.tr:g} s, "
-            f"sampled {run.timing.reference:g} s into each",
-            "design": f"{len(design.names)} columns: {', '.join(design.names)}",
-            "contrasts": ", ".join(f"{contrast.name} = {contrast.text}" for contrast, _ in work.contrasts) or "none",
-            "analyses": ", ".join(analysis.name + " (finished)" * (analysis in done) for analysis in work.analyses),
-        }
-        print(work.stem, *(f"  {name:<12}{value}" for name, value in lines.items()), sep="\n")
+        stored = work.stored(job, analysis)
+        if stored and resume.same_model(stored.settings, settings):
+            earlier += resume.recorded_contrasts(stored.recipe.contrasts, stored.settings.options.contrasts)
+    return earlier
+
+
+def _choose_contrasts(job: Job, work: Work, same_task: Sequence[Work]) -> None:
+    users = [analysis for analysis in work.analyses if analysis.uses_contrasts]
+    if work.plan is None or not users:
+        return
+    with job.attempt(work.stem), collect(str(work.stem)) as notes:
+        work.asked = contrasts_of(work.run, work.plan.design, job.request)
+    work.notes += notes
+    if job.failed(work.stem):
+        work.analyses = []
+        return
+    for analysis in users:
+        earlier = _earlier_contrasts(job, analysis, same_task)
+        wanted = resume.with_earlier([*work.asked, *job.request.contrasts], earlier)
+        work.contrasts[analysis] = work.asked + answerable(wanted[len(work.asked) :], work.plan.design)
+
+
+def describe(job: Job, work: Work) -> str:
+    """What --dry-run prints of a run that has analyses."""
+    assert work.plan is not None
+    run = work.run
+    design = work.plan.design
+
+    def state(analysis: Analysis) -> str:
+        finished = not job.overwrite and work.verdict(job, analysis) is resume.Verdict.FINISHED
+        return f"{analysis.name} (finished)" if finished else analysis.name
+
+    lines = {
+        "image": run.image,
+        "mask": run.mask_file or "computed from the image",
+        "events": run.events_file or "none",
+        "confounds": run.confounds_file or "none",
+        "recordings": ", ".join(str(recording.path) for recording in run.recordings) or "none",
+        "timing": f"{run.header.volumes} volumes ({design.keep.sum()} fitted), TR {run.timing.tr:g} s, "
+        f"sampled {run.timing.reference:g} s into each",
+        "design": f"{len(design.names)} columns: {', '.join(design.names)}",
+        "contrasts": ", ".join(f"{contrast.name} = {contrast.text}" for contrast in work.asked) or "none",
+        "analyses": ", ".join(map(state, work.analyses)),
+    }
+    return "\n".join([str(work.stem), *(f"  {name:<12}{value}" for name, value in lines.items())])

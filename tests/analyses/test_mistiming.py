@@ -72,7 +72,7 @@ def test_made_up_designs_move_no_delay(real_data, name):
     for index in range(4):
         evidence = []
         for run in runs:
-            timing, bold = run.plan.run.timing, run.bold.values[:, run.bold.voxels.sample(3000)]
+            timing, bold = run.plan.timing, run.values[:, run.domain.sample(3000)]
             tasks = convolve(made_up_events(timing.length, rng, blocks=index % 2), timing.times - DELAYS[:, None])
             nuisance = run.design.matrix[:, ~run.design.in_family("task")]
             noise = run.learn_noise(bold, np.column_stack([tasks[DELAYS == 0][0], nuisance]))

@@ -2,8 +2,9 @@ from pathlib import Path
 
 import pytest
 
+from bidsbayes.common.assignments import Assignment, parse_assignment, resolve
 from bidsbayes.common.errors import UsageError
-from bidsbayes.common.settings import Setting, number, parse_assignment, resolve, table_of
+from bidsbayes.common.kinds import Setting, number, table_of
 from docs.make_settings import page
 
 DECLARED = [Setting("a.size", 1.0, number(above=0), ""), Setting("a.table", {}, table_of(number(above=0)), "")]
@@ -14,7 +15,7 @@ def test_the_manual_lists_the_settings_of_the_code():
 
 
 def test_nested_dotted_and_later_values():
-    given = [("file", "a", {"size": 2, "table": {"x": 1}}), ("--set", *parse_assignment("a.table.y = 2"))]
+    given = [Assignment("file", "a", {"size": 2, "table": {"x": 1}}), parse_assignment("a.table.y = 2")]
     assert resolve(DECLARED, given) == {"a.size": 2.0, "a.table": {"x": 1, "y": 2}}
 
 
@@ -23,4 +24,4 @@ def test_nested_dotted_and_later_values():
 )
 def test_bad_values_are_refused(text):
     with pytest.raises(UsageError):
-        resolve(DECLARED, [("--set", *parse_assignment(text))])
+        resolve(DECLARED, [parse_assignment(text)])

@@ -1,7 +1,6 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from bidsbayes.space.smoothing import Smoother
 from bidsbayes.space.volume import Grid, Voxels
 
 
@@ -13,4 +12,4 @@ def test_smoothing_matches_scipy_inside_a_ragged_mask():
         gaussian_filter(v, 6 / 2.35482 / zooms, mode="constant", truncate=6)
         for v in (voxels.scatter(values), voxels.mask * 1.0)
     )
-    np.testing.assert_allclose(Smoother(voxels, 6)(values), voxels.gather(top / bottom), atol=1e-4)
+    np.testing.assert_allclose(voxels.smoother(6)(values), voxels.gather(top / bottom), atol=1e-4)

@@ -52,7 +52,7 @@ def test_only_changed_work_is_redone(app, out, study, tmp_path):
     assert app(study).err.count("finished already") == 1
     one(out, "*run-1*noisesd*.gz").unlink()
     assert app(study).err.count("finished already") == 1
-    app(study, "--contrast", "x=a")
+    app(study, "--contrast", "x=a", "--overwrite")
     app(study, "--contrast", "x=a", "--nprocs", 1, to=tmp_path / "clean")
     assert contents(out) == contents(tmp_path / "clean")
 
@@ -81,7 +81,7 @@ def test_a_shard_without_matching_runs_succeeds(app, study):
 def test_a_job_stopped_before_combining_leaves_no_stale_combination(app, out, study, monkeypatch):
     app(study)
     edit_table(one(study.root, "*run-2_events.tsv"), lambda frame: frame.replace({"a": "b", "b": "a"}))
-    monkeypatch.setattr("bidsbayes.workflow.participant._combine", lambda *_: None)
+    monkeypatch.setattr("bidsbayes.workflow.participant.combine", lambda *_: None)
     app(study)
     assert stems(out) == ["sub-01_task-t_run-1", "sub-01_task-t_run-2"]
 

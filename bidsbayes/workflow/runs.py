@@ -1,0 +1,92 @@
+"""One run's analyses, as far as they are not finished."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+from bidsbayes.analyses.base import Analysis
+from bidsbayes.analyses.data import RunData
+from bidsbayes.analyses.mistiming import TimingFacts, timing_facts
+from bidsbayes.common.errors import blaming
+from bidsbayes.common.notes import Note, collect, log
+from bidsbayes.common.settings import Settings
+from bidsbayes.outputs.record import Provenance
+from bidsbayes.outputs.results import Result
+from bidsbayes.planning.regions import regions_of
+from bidsbayes.workflow.job import Job
+from bidsbayes.workflow.loading import load_run
+from bidsbayes.workflow.resume import Verdict, replace_result
+from bidsbayes.workflow.worklist import Work
+
+
+def _stays_alone(job: Job, work: Work) -> bool:
+    participant = job.request.settings.participant
+    return participant.combine == "none" or work.stem == work.stem.combined(participant.across_sessions)
+
+
+def _make(
+    job: Job, work: Work, analysis: Analysis, step: Callable[[Settings], Result], earlier_notes: Sequence[Note]
+) -> None:
+    """Take a step that gives the run's result, and write that."""
+    recipe = work.recipe(job, analysis)
+    with collect(str(work.stem)) as notes:
+        result = step(recipe.settings)
+        if analysis.finish and _stays_alone(job, work):
+            with blaming(work.run.image):
+                analysis.finish(result, recipe.settings)
+    is_unchanged = work.verdict(job, analysis) is Verdict.FINISHED  # as under --overwrite
+    superseded = [] if is_unchanged else work.combinations(job, analysis)
+    made = Provenance(recipe, work.run.files, list(dict.fromkeys([*earlier_notes, *notes])))
+    replace_result(job.output, work.stem, analysis, result, made, superseded)
+
+
+def _restate(job: Job, work: Work, analysis: Analysis) -> None:
+    stored = work.stored(job, analysis)
+    assert stored is not None and analysis.restate is not None
+    notes = [entry for entry in stored.notes if not entry.of_posterior]
+    _make(job, work, analysis, partial(analysis.restate, stored), notes)
+    log.info("%s: the stored %s fit got the new prior and thresholds", work.stem, analysis.name)
+
+
+def _analyse(
+    job: Job, work: Work, analysis: Analysis, run: RunData, timing: Callable[[], TimingFacts | None], settings: Settings
+) -> Result:
+    regions = regions_of(work.run, job.request, run.domain) if analysis.needs_regions else None
+    data = replace(run, settings=settings, contrasts=work.contrasts.get(analysis, ()), regions=regions)
+    with blaming(work.run.image, work.run.events_file):
+        result = analysis.analyse(data)
+    if analysis.checks_timing and (facts := timing()):
+        result.keep(facts)
+    return result
+
+
+def _fit(job: Job, work: Work, analyses: Sequence[Analysis]) -> None:
+    """Read the image, and make each analysis of it."""
+    assert work.plan is not None
+    job.output.describe()
+    log.info("%s: reading %d volumes", work.stem, work.run.header.volumes)
+    log.debug("Inputs: %s", work.inputs)  # taken now, so that a file that changes meanwhile counts as changed
+    copies = max(analysis.copies for analysis in analyses)
+    allocate = partial(job.memory(work.stem.get("sub")).allocate, copies=copies, image=work.run.image)
+    with collect(str(work.stem)) as of_loading:
+        data = load_run(work.run, work.plan, job.request, allocate)
+    timing = cache(partial(timing_facts, data))
+    for analysis in analyses:
+        start = time.perf_counter()
+        with job.attempt(work.stem, analysis.name):
+            _make(job, work, analysis, partial(_analyse, job, work, analysis, data, timing), work.notes + of_loading)
+            seconds = time.perf_counter() - start
+            log.info("%s: %s of %s voxels took %.1f s", work.stem, analysis.name, f"{len(data.domain):,}", seconds)
+
+
+def bring_up_to_date(job: Job, work: Work) -> None:
+    verdicts = {analysis: Verdict.REDO if job.overwrite else work.verdict(job, analysis) for analysis in work.analyses}
+    if set(verdicts.values()) == {Verdict.FINISHED}:
+        log.info("%s is finished already.", work.stem)
+    for analysis, verdict in verdicts.items():
+        if verdict is Verdict.RESTATE:
+            with job.attempt(work.stem, analysis.name):
+                _restate(job, work, analysis)
+    if redone := [analysis for analysis, verdict in verdicts.items() if verdict is Verdict.REDO]:
+        _fit(job, work, redone)
