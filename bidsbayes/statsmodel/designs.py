@@ -1,6 +1,5 @@
 """A Stats Model's nodes as the same columns, designs and contrasts that the options make."""
 
-import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,21 +8,182 @@ from typing import Any
 
 import numpy as np
 
-from bidsbayes.common.arrays import BoolArray, FloatArray
-from bidsbayes.common.errors import DataError, listing, suggest
+from bidsbayes.common.arrays import Array, BoolArray, FloatArray
+from bidsbayes.common.errors import DataError, blaming, listing, suggest
 from bidsbayes.common.notes import note, warn
+from bidsbayes.common.sections import DesignSettings
 from bidsbayes.common.settings import Settings
+from bidsbayes.design.baseline import drift_columns
 from bidsbayes.design.contrasts import Contrast, check_estimable
 from bidsbayes.design.formula import GroupDesign
 from bidsbayes.design.matrix import Column, check_width, task_columns
 from bidsbayes.design.response import basis_columns
 from bidsbayes.design.slopes import covariate_spread
-from bidsbayes.inputs.confounds import MOTION, modern_name
+from bidsbayes.inputs.confounds import MOTION, Confounds, modern_name
+from bidsbayes.inputs.events import Events
 from bidsbayes.inputs.participants import column_names, read_covariates
 from bidsbayes.inputs.run import Run
-from bidsbayes.planning.nuisance import drift_columns
+from bidsbayes.inputs.timing import Timing
 from bidsbayes.statsmodel.reading import INTERCEPT, Node
 from bidsbayes.statsmodel.transforms import Variables, as_list, column_values, matching, response_model
+
+Step = Mapping[str, Any]  # one instruction of a node's transformations
+
+_COSINES = ("cosine*", "cosine_*")  # which are made here for a run whose confounds have none
+
+
+def contrasts_in(node: Node, names: Sequence[str], intercept: str) -> list[Contrast]:
+    """A node's own contrasts, and its dummies among a design's names, in which the intercept has another name."""
+    in_model = [INTERCEPT if name == intercept else name for name in names]
+    dummies = {name: ({name: 1.0},) for pattern in node.dummies for name in matching(pattern, in_model)}
+
+    def in_design(row: Mapping[str, float]) -> dict[str, float]:
+        return {intercept if name == INTERCEPT else name: weight for name, weight in row.items()}
+
+    return [Contrast(name, tuple(map(in_design, rows))) for name, rows in (dummies | dict(node.contrasts)).items()]
+
+
+def _mentioned(node: Node) -> list[str]:
+    """The names and patterns that a node's transformations draw on."""
+    keys = ("Input", "By", "Target", "Other", "Groupby")
+    return [str(name) for step in node.instructions for key in keys for name in as_list(step.get(key))]
+
+
+def _is_level(pattern: str) -> bool:
+    """Whether it names a level of a factor, as ``trial_type.face`` does. A run may lack such a variable."""
+    return "." in pattern
+
+
+def _inputs(step: Step, variables: Variables) -> list[str]:
+    """The variables that a step names."""
+    found = []
+    for pattern in as_list(step["Input"]):
+        names = matching(pattern, variables.all)
+        if not names and not _is_level(pattern):
+            raise DataError(
+                f"the transformation {step['Name']} names '{pattern}', which is no variable. "
+                f"{suggest(pattern, variables.all)}"
+            )
+        found += names
+    return list(dict.fromkeys(found))
+
+
+def _add_events(variables: Variables, events: Events, patterns: Sequence[str], delay: float) -> None:
+    for pattern in patterns:
+        for name in matching(pattern, events.table.columns) or [pattern]:
+            if events.table.find(name) and name.lower() not in ("onset", "duration"):
+                values = column_values(events.table, name)[events.rows]
+                variables.add_events(name, events.onsets + delay, events.durations, values)
+
+
+def _read_variables(run: Run, node: Node, delay: float) -> Variables:
+    """The columns of the confounds and the events that a node draws on. Their errors name their files."""
+    variables = Variables(len(run.timing.times), run.timing.tr)
+    mentioned = _mentioned(node)
+    if run.confounds:
+        for pattern in mentioned:
+            for name in run.confounds.matching(pattern):
+                variables.add_series(name, run.confounds.column(name))
+    if run.events:
+        _add_events(variables, run.events, [*mentioned, *node.x], delay)
+    return variables
+
+
+@dataclass(frozen=True)
+class _Convolved:
+    """What a Convolve made a variable from, so that its columns can be sampled at any times."""
+
+    events: FloatArray  # (events, 3) onsets, durations and amplitudes
+    response: str
+    delays: list[int] | None  # of a finite impulse response, in TRs
+    values: Array  # as Convolve left them
+
+
+@dataclass(frozen=True)
+class _RunVariables:
+    """A run's variables while its transformations are applied, and after. Their errors name no file."""
+
+    variables: Variables
+    timing: Timing
+    convolved: dict[str, _Convolved] = field(default_factory=dict)
+
+    def apply(self, step: Step) -> None:
+        inputs = _inputs(step, self.variables)
+        targets = as_list(step.get("Target"))
+        lacks_a_level = any(_is_level(target) and target not in self.variables.all for target in targets)
+        if step["Name"] == "Convolve":
+            self._convolve(step, inputs)
+        elif inputs and not lacks_a_level:
+            self.variables.apply(step, inputs)
+            if step["Name"] in ("Copy", "Rename"):
+                self._pass_on(inputs, as_list(step.get("Output")))
+
+    def _pass_on(self, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+        for name, output in zip(inputs, outputs, strict=False):
+            if name in self.convolved:
+                self.convolved[output] = self.convolved[name]
+
+    def _convolve(self, step: Step, inputs: list[str]) -> None:
+        outputs = as_list(step.get("Output")) or inputs
+        response, delays = response_model(step)
+        check_width(len(inputs))
+        if len(outputs) != len(inputs) or set(inputs) & set(self.convolved):
+            raise DataError(
+                f"Convolve of {listing(inputs)} needs one Output for each, and none that is convolved "
+                "already. Correct the model."
+            )
+        for name, output in zip(inputs, outputs, strict=True):
+            events = self.variables.events(name)
+            first, *_ = basis_columns(events, self.timing.times, response, tr=self.timing.tr).values()
+            self.variables.add_series(output, first)
+            self.convolved[output] = _Convolved(events, response, delays, self.variables.values(output).copy())
+
+    def is_task(self, name: str) -> bool:
+        """Whether a variable came from events, or is otherwise not one value for each volume."""
+        if name in self.convolved or self.variables.is_events(name):
+            return True
+        return len(self.variables.values(name)) != len(self.timing.times)
+
+    def events(self, name: str) -> FloatArray:
+        return self.convolved[name].events if name in self.convolved else self.variables.events(name)
+
+    def task_columns(self, name: str, times: FloatArray, fir_length: float) -> list[Column]:
+        convolved = self.convolved.get(name)
+        if convolved is None:
+            column = self._sampled(name)
+            warn(f"'{name}' is in X but was not convolved, so its events are sampled as they are.")
+            return [column]
+        if np.array_equal(convolved.values, self.variables.values(name)):
+            return self._responses(name, times, fir_length)
+        if convolved.response not in ("spm", "glover"):
+            raise DataError(f"'{name}' is transformed after a Convolve that gives several columns. Put Convolve last.")
+        return [self._sampled(name)]
+
+    def _responses(self, name: str, times: FloatArray, fir_length: float) -> list[Column]:
+        convolved = self.convolved[name]
+        delays = convolved.delays
+        tr = self.timing.tr
+        length = tr * (max(delays) + 1) if delays else fir_length
+        columns = task_columns({name: convolved.events}, times, convolved.response, tr=tr, fir_length=length)
+        return [columns[delay] for delay in sorted(set(delays))] if delays else columns
+
+    def _sampled(self, name: str) -> Column:
+        times = self.timing.times
+        values = np.zeros(len(times))
+        for onset, duration, amplitude in self.variables.events(name):
+            values += amplitude * ((times >= onset) & (times < onset + (duration or self.timing.tr)))
+        return Column(name, "task", values, name, weighed=True)
+
+
+def _nuisance_column(name: str, values: FloatArray) -> Column:
+    modern = modern_name(name)
+    if modern in MOTION:
+        return Column(name, "motion", values, order=6)
+    if modern.startswith(MOTION):
+        return Column(name, "motion", values, order=24 if "power" in modern else 12)
+    if number := re.fullmatch(r"cosine_(\d+)", modern):
+        return Column(name, "drift", values, order=int(number[1]) + 1)
+    return Column(name, "confound", values)
 
 
 @dataclass
@@ -32,137 +192,78 @@ class ModelColumns:
     columns: list[Column] = field(default_factory=list)
     conditions: dict[str, FloatArray] = field(default_factory=dict)
 
-
-def contrasts_in(node: Node, names: Sequence[str], intercept: str) -> list[Contrast]:
-    """A node's own contrasts, and its dummies among a design's names, in which the intercept has another name."""
-    own = {INTERCEPT if name == intercept else name: name for name in names}
-    dummies = {name: ({name: 1.0},) for pattern in node.dummies for name in matching(pattern, own)}
-    rename = {INTERCEPT: intercept}
-    return [
-        Contrast(name, tuple({rename.get(k, k): w for k, w in row.items()} for row in rows))
-        for name, rows in (dummies | dict(node.contrasts)).items()
-    ]
+    def add_series(self, name: str, values: FloatArray) -> None:
+        """A nuisance column. One that marks a single volume censors that volume instead."""
+        if np.count_nonzero(values) == 1:
+            self.keep &= values == 0
+        else:
+            self.columns.append(_nuisance_column(name, np.nan_to_num(values)))
 
 
-def _mentioned(node: Node) -> list[str]:
-    keys = ("Input", "By", "Target", "Other", "Groupby")
-    return [str(name) for step in node.instructions for key in keys for name in as_list(step.get(key))]
+def _add_variable(built: ModelColumns, name: str, known: _RunVariables, times: FloatArray, fir_length: float) -> None:
+    if known.is_task(name):
+        built.columns += known.task_columns(name, times, fir_length)
+        built.conditions[name] = known.events(name)
+    else:
+        built.add_series(name, known.variables.numbers(name))
 
 
-def _inputs(step: Mapping[str, Any], variables: Variables) -> list[str]:
-    """The variables that a step names. A level of a factor may be missing from a run; anything else is an error."""
-    found = []
-    for pattern in as_list(step["Input"]):
-        found += (names := matching(pattern, variables.all))
-        if not names and "." not in pattern:
-            raise DataError(
-                f"the transformation {step['Name']} names '{pattern}', which is no variable. "
-                f"{suggest(pattern, variables.all)}"
-            )
-    return list(dict.fromkeys(found))
+def _names_in_x(pattern: str, variables: Variables, confounds: Confounds | None) -> list[str]:
+    names = matching(pattern, variables.all)
+    if confounds and pattern not in variables.all:
+        names += [name for name in confounds.matching(pattern) if name not in names]
+    return names
 
 
-def _transformed(run: Run, node: Node, delay: float) -> tuple[Variables, dict[str, Any]]:
-    """The run's variables, and for each one that was convolved and then left alone, its events and response."""
-    timing, events, confounds, convolved = run.timing, run.events, run.confounds, dict[str, Any]()
-    variables, wanted = Variables(len(timing.times), timing.tr), _mentioned(node)
-    if confounds:
-        for name in itertools.chain(*map(confounds.matching, wanted)):
-            variables.add_series(name, confounds.column(name))
-    if events:
-        for pattern in (*wanted, *node.x):
-            for name in matching(pattern, events.table.columns) or [pattern]:
-                if events.table.find(name) and name.lower() not in ("onset", "duration"):
-                    variables.add_events(
-                        name, events.onsets + delay, events.durations, column_values(events.table, name)[events.rows]
-                    )
-    for step in node.instructions:
-        inputs = _inputs(step, variables)
-        if step["Name"] == "Convolve":
-            outputs, (model, delays) = as_list(step.get("Output")) or inputs, response_model(step)
-            check_width(len(inputs))
-            if len(outputs) != len(inputs) or set(inputs) & set(convolved):
-                raise DataError(
-                    f"Convolve of {listing(inputs)} needs one Output for each, and none that is convolved "
-                    "already. Correct the model."
-                )
-            for name, output in zip(inputs, outputs, strict=True):
-                convolved[output] = (variables.events(name), model, delays)
-                variables.add_series(
-                    output, next(iter(basis_columns(convolved[output][0], timing.times, model, tr=timing.tr).values()))
-                )
-                convolved[output] += (variables.values(output).copy(),)
-        elif inputs and all("." not in target or target in variables.all for target in as_list(step.get("Target"))):
-            variables.apply(step, inputs)
-            for name in inputs if step["Name"] in ("Copy", "Rename") else ():
-                renamed = as_list(step.get("Output"))[inputs.index(name) : inputs.index(name) + 1]
-                convolved |= dict.fromkeys(renamed, convolved[name]) if name in convolved else {}
-    return variables, convolved
-
-
-def _nuisance_column(name: str, values: FloatArray) -> Column:
-    modern = modern_name(name)
-    if modern.startswith(MOTION):
-        return Column(name, "motion", values, order=6 if modern in MOTION else 24 if "power" in modern else 12)
-    if number := re.fullmatch(r"cosine_(\d+)", modern):
-        return Column(name, "drift", values, order=int(number[1]) + 1)
-    return Column(name, "confound", values)
+def _tell_unmatched(pattern: str, variables: Variables, confounds: Confounds | None) -> None:
+    """A glob or a level may match nothing in a run; a plain name is refused."""
+    if not _is_level(pattern) and not re.search(r"[*?\[]", pattern):
+        known = [*variables.all, *(confounds.names if confounds else ())]
+        raise DataError(
+            f"X names '{pattern}', which is no column of the events or the confounds. {suggest(pattern, known)}"
+        )
+    often_absent = _is_level(pattern) or re.search("outlier|non_steady", pattern)
+    tell = note if often_absent else warn
+    tell(f"X names '{pattern}', which matches nothing in this run.")
 
 
 def run_columns(run: Run, node: Node, times: FloatArray, settings: Settings) -> ModelColumns:
-    """The columns of X, which is the whole design."""
-    variables, convolved = _transformed(run, node, settings.design.delay)
-    timing, dummies = run.timing, settings.design.dummy_scans
-    built, done = ModelColumns(np.arange(len(timing.times)) >= (0 if dummies == "auto" else dummies)), set[str]()
+    """The columns of X, which is the whole design. Its errors name the file at fault."""
+    design = settings.design
+    timing = run.timing
+    confounds = run.confounds
+    source = run.events_file or run.image
+    known = _RunVariables(_read_variables(run, node, design.delay), timing)
+    with blaming(source):
+        for step in node.instructions:
+            known.apply(step)
+    dummies = 0 if design.dummy_scans == "auto" else design.dummy_scans
+    built = ModelColumns(keep=np.arange(len(timing.times)) >= dummies)
+    done: set[str] = set()
 
     def add(name: str) -> None:
-        if name in convolved and np.array_equal(convolved[name][3], variables.values(name)):
-            events, model, delays, _ = convolved[name]
-            length = timing.tr * (max(delays) + 1) if delays else settings.design.fir_length
-            columns = task_columns({name: events}, times, model, tr=timing.tr, fir_length=length)
-            built.columns += [columns[delay] for delay in sorted(set(delays))] if delays else columns
-            built.conditions[name] = events
-        elif name in convolved and convolved[name][1] not in ("spm", "glover"):
-            raise DataError(f"'{name}' is transformed after a Convolve that gives several columns. Put Convolve last.")
-        elif name in variables.all and (
-            variables.is_events(name) or name in convolved or len(variables.values(name)) != len(timing.times)
-        ):
-            events, values = variables.events(name), np.zeros(len(timing.times))
-            if name not in convolved:
-                warn(f"'{name}' is in X but was not convolved, so its events are sampled as they are.")
-            for onset, duration, amplitude in events:
-                values += amplitude * ((timing.times >= onset) & (timing.times < onset + (duration or timing.tr)))
-            built.columns.append(Column(name, "task", values, name, weighed=True))
-            built.conditions[name] = convolved[name][0] if name in convolved else events
-        else:
-            values = variables.numbers(name) if name in variables.all else run.confounds.column(name)  # type: ignore[union-attr]
-            if np.count_nonzero(values) == 1:
-                built.keep &= values == 0
-            else:
-                built.columns.append(_nuisance_column(name, np.nan_to_num(values)))
+        if name in known.variables.all:
+            with blaming(source):
+                _add_variable(built, name, known, times, design.fir_length)
+        elif confounds:
+            built.add_series(name, confounds.column(name))
 
     for pattern in dict.fromkeys(node.x):
-        names = matching(pattern, variables.all)
-        if run.confounds and not (names and pattern in variables.all):
-            names += [name for name in run.confounds.matching(pattern) if name not in names]
+        names = _names_in_x(pattern, known.variables, confounds)
         if pattern == INTERCEPT:
             built.columns.append(Column("constant", "constant", np.ones(len(timing.times))))
-        elif not names and pattern in ("cosine*", "cosine_*"):
-            built.columns += drift_columns(timing.starts, timing.tr, settings.design)
-        elif not names and re.search(r"[*?\[.]", pattern):
-            (note if re.search(r"outlier|non_steady|\.", pattern) else warn)(
-                f"X names '{pattern}', which matches nothing in this run."
-            )
+        elif not names and pattern in _COSINES:
+            built.columns += drift_columns(timing.starts, timing.tr, design)
         elif not names:
-            raise DataError(
-                f"X names '{pattern}', which is no column of the events or the confounds. "
-                f"{suggest(pattern, [*variables.all, *(run.confounds.names if run.confounds else ())])}"
-            )
-        for name in itertools.filterfalse(done.__contains__, names):
-            done.add(name)
-            add(name)
+            with blaming(source):
+                _tell_unmatched(pattern, known.variables, confounds)
+        for name in names:
+            if name not in done:
+                add(name)
+        done.update(names)
     if node.high_pass:
-        built.columns += drift_columns(run, {"design.drift": "cosine", "design.high_pass": 1 / node.high_pass})
+        cosines = DesignSettings(drift="cosine", high_pass=1 / node.high_pass)
+        built.columns += drift_columns(timing.starts, timing.tr, cosines)
     return built
 
 
@@ -170,49 +271,53 @@ def dataset_variables(node: Node, table: Path) -> list[str]:
     """The columns of ``participants.tsv`` that a Dataset node draws on."""
     patterns = [pattern for pattern in (*_mentioned(node), *node.x) if pattern != INTERCEPT]
     columns = column_names(table) if patterns else []
-    return list(
-        dict.fromkeys(name for p in patterns for name in matching(p, columns) or matching(p.partition(".")[0], columns))
-    )
+    names = []
+    for pattern in patterns:
+        factor = pattern.partition(".")[0]
+        names += matching(pattern, columns) or matching(factor, columns)
+    return list(dict.fromkeys(names))
 
 
-def dataset_design(node: Node, table: Path, subjects: Sequence[str]) -> GroupDesign:
-    """X as it is written, uncentred, for participants who have all of `dataset_variables`."""
-    variables, columns = Variables(), dict[str, FloatArray]()
+def _dataset_columns(node: Node, table: Path, subjects: Sequence[str]) -> dict[str, FloatArray]:
+    variables = Variables()
     if names := dataset_variables(node, table):
-        for name, values in read_covariates(table, names, (), subjects)[0].items():
+        covariates, _ = read_covariates(table, names, (), subjects)
+        for name, values in covariates.items():
             variables.add_covariate(name, values)
     for step in node.instructions:
         variables.apply(step, _inputs(step, variables))
+    columns: dict[str, FloatArray] = {}
     for pattern in node.x:
         if pattern == INTERCEPT:
             columns[INTERCEPT] = np.ones(len(subjects))
-        elif not (found := matching(pattern, variables.all)):
+        elif found := matching(pattern, variables.all):
+            columns |= {name: variables.numbers(name) for name in found}
+        else:
             raise DataError(
                 f"the X of '{node.name}' names '{pattern}', which is no variable. "
                 f"{suggest(pattern, [*variables.all, *column_names(table)])}"
             )
-        else:
-            columns |= {name: variables.numbers(name) for name in found}
-    if len(columns) >= len(subjects) or any(
-        len(values) != len(subjects) or not np.isfinite(values).all() for values in columns.values()
-    ):
+    return columns
+
+
+def dataset_design(node: Node, table: Path, subjects: Sequence[str]) -> GroupDesign:
+    """X as it is written, uncentred, for participants who have all of `dataset_variables`."""
+    columns = _dataset_columns(node, table, subjects)
+    complete = all(len(values) == len(subjects) and np.isfinite(values).all() for values in columns.values())
+    if not complete or len(columns) >= len(subjects):
         raise DataError(
             f"the X of '{node.name}' needs a value for each participant, and more participants than "
             "columns. Simplify it."
         )
     centred = all(abs(values.mean()) <= 1e-8 * values.std() for name, values in columns.items() if name != INTERCEPT)
     intercept = "mean" if centred else INTERCEPT
-    names, matrix = (
-        [intercept if name == INTERCEPT else name for name in columns],
-        np.column_stack(list(columns.values())),
-    )
+    names = [intercept if name == INTERCEPT else name for name in columns]
+    matrix = np.column_stack(list(columns.values()))
     spreads = np.array([covariate_spread(values) for values in columns.values()])
     design = GroupDesign(names, matrix, {}, dict(zip(names, np.eye(len(names)), strict=True)), spreads)
     for name in names:
         check_estimable(name, design.aliases[name][None], matrix, names)
     for contrast in contrasts_in(node, names, intercept):
-        design.terms[intercept if contrast.name == INTERCEPT else contrast.name] = (
-            design.weights(contrast),
-            contrast.text,
-        )
+        term = intercept if contrast.name == INTERCEPT else contrast.name
+        design.terms[term] = (design.weights(contrast), contrast.text)
     return design

@@ -6,22 +6,24 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bidsbayes.analyses.groups.cohort import Cohort, GroupData, Member, enough, tell_left_out
-from bidsbayes.analyses.groups.stack import Stack, common_grid
-from bidsbayes.analyses.thresholds import Threshold, typical_slope_factor
-from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.analyses.glm.group_maps import read_member
+from bidsbayes.analyses.groups.cohort import Cohort, GroupData
+from bidsbayes.analyses.groups.stack import Stack
+from bidsbayes.analyses.thresholds import Threshold
+from bidsbayes.common.arrays import Array, FloatArray
 from bidsbayes.common.errors import DataError, listing
 from bidsbayes.common.notes import note, warn
 from bidsbayes.design.formula import GroupDesign, group_design
 from bidsbayes.design.slopes import slope_factor
 from bidsbayes.inputs.firstlevel import variance_of
-from bidsbayes.inputs.images import read_volume
-from bidsbayes.inputs.index import File
+from bidsbayes.inputs.maps import common_space
 from bidsbayes.inputs.participants import read_covariates
 from bidsbayes.models.group_noise import Maps
 from bidsbayes.models.hierarchical import GroupFit, fit_group, tau_scale
 from bidsbayes.outputs.names import check_labels
 from bidsbayes.statsmodel.designs import dataset_design, dataset_variables
+
+_TYPICAL_VOXELS = 2000
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,13 @@ class GroupModel:
     @property
     def name(self) -> str:
         """The contrast's name as the user wrote it, where its label is all that the file names hold."""
-        sidecars = self.cohort.members[0].sidecars or [{}]
-        return str(sidecars[0].get("Contrast", self.cohort.name))
+        sidecars = self.cohort.members[0].sidecars
+        recorded = sidecars[0].about.contrast if sidecars else None
+        return str(recorded or self.cohort.name)
 
     @property
     def student(self) -> bool:
-        return self.data.request.settings.group.errors == "student"
+        return self.data.settings.group.errors == "student"
 
     @staticmethod
     def maps(layers: FloatArray) -> Maps:
@@ -59,7 +62,7 @@ class GroupModel:
     @cached_property
     def typical(self) -> Maps:
         """The voxels from which what holds for the whole map is learned."""
-        return self.sample(2000)
+        return self.sample(_TYPICAL_VOXELS)
 
     @cached_property
     def _tau_scale(self) -> float | None:
@@ -77,10 +80,16 @@ class GroupModel:
         matrix = self.design.matrix
         return fit_group(maps.effects, maps.variances, matrix, weights, scale=self._tau_scale, student=self.student)
 
+    @cached_property
+    def _first_level_factor(self) -> float:
+        """The median of the participants' slope factors. Release 0.1.0 and other tools state none."""
+        stated = [sidecar.about.slope_factor for sidecar in self.cohort.sidecars]
+        factors = [factor for factor in stated if factor is not None]
+        return float(np.median(factors)) if factors else 1.0
+
     def threshold(self, term: str) -> Threshold:
-        sidecars = [sidecar for member in self.cohort.members for sidecar in member.sidecars]
         of_term = slope_factor(self.terms[term].weights[0], self.design.spreads)
-        return Threshold.of_group(self.data.request.settings, self._between_sd, typical_slope_factor(sidecars), of_term)
+        return Threshold.of_group(self.data.settings.ppm, self._between_sd, self._first_level_factor, of_term)
 
 
 def _has_variances(cohort: Cohort, data: GroupData) -> bool:
@@ -93,78 +102,78 @@ def _has_variances(cohort: Cohort, data: GroupData) -> bool:
     return not absent
 
 
-def _read(member: Member, with_variances: bool) -> tuple[IntArray, FloatArray]:
-    """A participant's effect and variance: runs weighed by precision, and the second session subtracted."""
-
-    def one(file: File) -> tuple[FloatArray, FloatArray]:
-        effect = read_volume(file.path)[1].ravel(order="F")
-        if with_variances:
-            return effect, read_volume(variance_of(file))[1].ravel(order="F")
-        # Without a variance map, an effect of exactly 0 is what marks a voxel outside the mask.
-        return effect, (effect != 0) * np.float32(1)
-
-    def session(files: Sequence[File]) -> tuple[FloatArray, FloatArray]:
-        if len(files) == 1:
-            return one(files[0])
-        total, precision = np.zeros((2, 1))
-        for effect, variance in map(one, files):
-            has = np.isfinite(effect) & (variance > 0)
-            total, precision = total + np.where(has, effect / variance, 0), precision + np.where(has, 1 / variance, 0)
-        return total / precision, 1 / precision
-
-    with np.errstate(all="ignore"):
-        (effect, variance), *others = map(session, member.sessions)
-        for other, other_variance in others:
-            effect, variance = effect - other, (variance + other_variance) * ((variance > 0) & (other_variance > 0))
-        voxels = np.flatnonzero(variance > 0)
-        values = np.column_stack([effect[voxels], variance[voxels]][: 1 + with_variances])
-        finite = np.isfinite(values[:, 0] + values[:, -1])
-        return (voxels, values) if finite.all() else (voxels[finite], values[finite])
+def _keep_complete(cohort: Cohort, data: GroupData) -> dict[str, Array]:
+    """Drop the participants who lack a covariate, and give the covariates of the rest."""
+    request = data.request
+    cohort.require_group()
+    names = dataset_variables(request.node, data.participants_file) if request.node else request.formula.variables
+    if not names:
+        return {}
+    covariates, dropped = read_covariates(data.participants_file, names, request.formula.categorical, cohort.subjects)
+    cohort.drop(dropped)
+    cohort.require_group()
+    return covariates
 
 
-def _design(cohort: Cohort, data: GroupData) -> tuple[GroupDesign, dict[str, Term]]:
-    formula, covariates = data.request.formula, dict[str, FloatArray]()
-    enough(cohort)
-    node, table = data.request.node, data.participants_file
-    if names := dataset_variables(node, table) if node else formula.variables:
-        covariates, dropped = read_covariates(table, names, formula.categorical, cohort.subjects)
-        cohort.drop(dropped)
-        enough(cohort)
+def _design(cohort: Cohort, data: GroupData) -> GroupDesign:
+    covariates = _keep_complete(cohort, data)
     try:
-        subjects = cohort.subjects
-        design = dataset_design(node, table, subjects) if node else group_design(formula, covariates, len(subjects))
+        if data.request.node:
+            return dataset_design(data.request.node, data.participants_file, cohort.subjects)
+        return group_design(data.request.formula, covariates, len(cohort.subjects))
     except DataError as error:
         raise DataError(f"{data.participants_file}: {error}") from None
+
+
+def _terms(design: GroupDesign, data: GroupData) -> dict[str, Term]:
+    """The user's group contrasts, and then the design's own terms."""
     terms = {contrast.name: Term(design.weights(contrast), contrast.text) for contrast in data.request.group_contrasts}
     for name, (weights, meaning) in design.terms.items():
         terms.setdefault(name, Term(weights, meaning))
     check_labels(terms, "Rename the column or the group contrast.")
-    return design, terms
+    return terms
+
+
+def _groups(cohorts: Sequence[Cohort]) -> Sequence[Cohort]:
+    """The cohorts of two or more. If there is none, all stay, to be refused."""
+    groups = [cohort for cohort in cohorts if cohort.is_group] or cohorts
+    if lone := [cohort.name for cohort in cohorts if cohort not in groups]:
+        warn(f"These contrasts are skipped, because fewer than two participants have them: {listing(lone)}.")
+    return groups
+
+
+def _tell_what_is_unknown(cohort: Cohort, with_variances: bool) -> None:
+    if not with_variances:
+        note("There are no variance maps, so the model is the t-test.")
+    if any(sidecar.about.threshold is None for sidecar in cohort.sidecars):
+        note(
+            "Some participants' results are from release 0.1.0, and do not tell the sd of a modulator. If a "
+            "contrast has one, run the participant level again, so that its threshold is per sd."
+        )
+
+
+def _require_variation(model: GroupModel) -> None:
+    cohort = model.cohort
+    if not model.fit(model.typical, []).fitted.any():
+        raise DataError(
+            f"The maps of {cohort.name}, such as {cohort.files[0].path}, are the same for everyone. Check them."
+        )
 
 
 def group_models(data: GroupData) -> Iterator[GroupModel]:
     """Each contrast's model in turn. All designs are checked before any map is read."""
-    cohorts = [cohort for cohort in data.cohorts if cohort.is_group] or data.cohorts
-    if lone := [cohort.name for cohort in data.cohorts if cohort not in cohorts]:
-        warn(f"These contrasts are skipped, because fewer than two participants have them: {listing(lone)}.")
+    cohorts = _groups(data.cohorts)
     designs = [_design(cohort, data) for cohort in cohorts]
+    all_terms = [_terms(design, data) for design in designs]
     effects = [file for cohort in cohorts for file in cohort.files]
-    grid = common_grid([path for file in effects for path in (file.path, variance_of(file)) if path in data.files])
+    space = common_space([path for file in effects for path in (file.path, variance_of(file)) if path in data.files])
     for cohort in cohorts:
-        tell_left_out(cohort)
-    for cohort, (design, terms) in zip(cohorts, designs, strict=True):
-        known = _has_variances(cohort, data)
-        if not known:
-            note("There are no variance maps, so the model is the t-test.")
-        if any("Threshold" not in sidecar for member in cohort.members for sidecar in member.sidecars):
-            note(
-                "Some participants' results are from release 0.1.0, and do not tell the sd of a modulator. If a "
-                "contrast has one, run the participant level again, so that its threshold is per sd."
-            )
-        with Stack(data, cohort.members, grid, 1 + known, partial(_read, with_variances=known)) as stack:
+        cohort.tell_left_out()
+    for cohort, design, terms in zip(cohorts, designs, all_terms, strict=True):
+        with_variances = _has_variances(cohort, data)
+        _tell_what_is_unknown(cohort, with_variances)
+        layers = 2 if with_variances else 1
+        with Stack(data, cohort.members, space, layers, partial(read_member, with_variances=with_variances)) as stack:
             model = GroupModel(cohort, data, design, terms, stack)
-            if not model.fit(model.typical, []).fitted.any():
-                raise DataError(
-                    f"The maps of {cohort.name}, such as {cohort.files[0].path}, are the same for everyone. Check them."
-                )
+            _require_variation(model)
             yield model

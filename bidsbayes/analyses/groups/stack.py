@@ -3,7 +3,6 @@
 import os
 import threading
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -11,75 +10,37 @@ from bidsbayes.analyses.groups.cohort import GroupData, Member
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.errors import DataError
 from bidsbayes.common.notes import progress_bar
-from bidsbayes.inputs.images import read_header
-from bidsbayes.inputs.masks import read_mask
+from bidsbayes.inputs.maps import read_mask_onto
 from bidsbayes.outputs.atomic import writing
 from bidsbayes.parallel import Value, each, spans, thread_count
-from bidsbayes.space.volume import Grid, Voxels
+from bidsbayes.space.domain import Domain
 
-_PAGE = 512  # voxels of the grid
+Reader = Callable[[Member], tuple[IntArray, FloatArray]]
 
-
-def common_grid(paths: Sequence[Path]) -> Grid:
-    """The grid that all files share. The one that differs from most is refused."""
-    grids = [header.grid for header in each(read_header, paths)]
-    usual = max(range(min(len(grids), 5)), key=lambda index: sum(map(grids[index].matches, grids[:25])))
-    for path, grid in zip(paths, grids, strict=True):
-        if not grid.matches(grids[usual]):
-            how = (
-                "in its affine" if grid.shape == grids[usual].shape else f"({grid.shape} against {grids[usual].shape})"
-            )
-            raise DataError(
-                f"{path} is on another grid than {paths[usual]} {how}. Bring all maps to one space and resolution."
-            )
-    return grids[usual]
+_PAGE = 512  # consecutive ids, the least that is read back
+_MOST_PAGES = 16  # in a slab
+_MOST_MB = 96  # in the slabs of all threads
 
 
 class Stack:
-    """`read` gives a participant's voxels with data, as offsets into the grid, and their (voxels, layers) values."""
+    """The maps of `members` on the places of `space` that enough of them have.
 
-    def __init__(
-        self,
-        data: GroupData,
-        members: Sequence[Member],
-        grid: Grid,
-        layers: int,
-        read: Callable[[Member], tuple[IntArray, FloatArray]],
-    ) -> None:
-        self._layers, self._slabs_mb = layers, min(96, data.memory.spare_mb / 3)
-        self._record = np.dtype([("voxel", np.int32), ("values", np.float32, (layers,))])
-        count, lock, edges = np.zeros(grid.size, np.int32), threading.Lock(), np.arange(0, grid.size + _PAGE, _PAGE)
+    `read` gives the ids of a participant's places with data, in rising order, and their (places, layers) values.
+    """
+
+    domain: Domain
+    count: IntArray  # (voxels,) participants with data
+
+    def __init__(self, data: GroupData, members: Sequence[Member], space: Domain, layers: int, read: Reader) -> None:
+        self._layers = layers
+        self._memory = data.memory
+        self._slabs_mb = min(_MOST_MB, data.memory.spare_mb / 3)
+        self._record = np.dtype([("id", np.int32), ("values", np.float32, (layers,))])
         self._file = data.memory.scratch_file()
-
-        def store(member: Member) -> IntArray:
-            voxels, values = read(member)
-            if not len(voxels):
-                raise DataError(
-                    f"{member.files[0].path} holds no data. Analyse sub-{member.subject} again, or leave it "
-                    "out with --participant-label."
-                )
-            records = np.empty(len(voxels), self._record)
-            records["voxel"], records["values"] = voxels, values
-            with lock, writing(data.memory.scratch):
-                count[voxels] += 1
-                start = self._file.tell()
-                self._file.write(records.tobytes())
-                self._file.flush()
-            advance()
-            return start + np.searchsorted(voxels, edges) * self._record.itemsize
-
-        with progress_bar("Reading", len(members)) as advance:
-            self._offsets = each(store, members)
-        least = max(2, int(np.ceil(data.request.settings.group.min_coverage * len(members) - 1e-9)))
-        if data.mask:
-            count *= read_mask(data.mask, grid).ravel(order="F")
-        if not np.any(count >= least):
-            raise DataError(
-                f"No voxel has data from {least} participants, as in {members[0].files[0].path}. Check their "
-                "alignment, or lower group.min_coverage."
-            )
-        self.voxels = Voxels(grid, (count >= least).reshape(grid.shape, order="F"))
-        self.count = count[self.voxels.flat]
+        count = np.zeros(space.capacity, np.int32)
+        self._page_starts = self._store(members, read, count)
+        self.domain = _covered(space, count, members, data)
+        self.count = count[self.domain.ids]
 
     def __enter__(self) -> "Stack":
         return self
@@ -87,29 +48,77 @@ class Stack:
     def __exit__(self, *_: object) -> None:
         self._file.close()
 
+    def _store(self, members: Sequence[Member], read: Reader, count: IntArray) -> list[IntArray]:
+        """Write each participant's records and add them to `count`. Gives where in the file their pages start."""
+        lock = threading.Lock()
+        page_edges = np.arange(0, len(count) + _PAGE, _PAGE)
+
+        def store(member: Member) -> IntArray:
+            ids, values = read(member)
+            if not len(ids):
+                raise DataError(
+                    f"{member.files[0].path} holds no data. Analyse sub-{member.subject} again, or leave it "
+                    "out with --participant-label."
+                )
+            records = np.empty(len(ids), self._record)
+            records["id"] = ids
+            records["values"] = values
+            with lock, writing(self._memory.scratch):
+                count[ids] += 1
+                start = self._file.tell()
+                self._file.write(records.tobytes())
+                self._file.flush()
+            advance()
+            return start + np.searchsorted(ids, page_edges) * self._record.itemsize
+
+        with progress_bar("Reading", len(members)) as advance:
+            return each(store, members)
+
     def values(self, chosen: IntArray | slice) -> FloatArray:
-        """(layers, participants, voxels) for some of `voxels`, in rising order, with NaN where data are missing."""
-        flat = self.voxels.flat[chosen]
-        first, last = flat[0] // _PAGE, flat[-1] // _PAGE + 1
-        place = np.full((last - first) * _PAGE, len(flat))
-        place[flat - first * _PAGE] = np.arange(len(flat))
-        out = np.full((self._layers, len(self._offsets), len(flat) + 1), np.nan, np.float32)
-        for row, offsets in enumerate(self._offsets):
-            records = np.frombuffer(
-                os.pread(self._file.fileno(), offsets[last] - offsets[first], offsets[first]), self._record
-            )
-            columns = place.take(records["voxel"] - first * _PAGE)
+        """(layers, participants, voxels) for some of `domain`, in rising order, with NaN where data are missing."""
+        ids = self.domain.ids[chosen]
+        first_page = ids[0] // _PAGE
+        end_page = ids[-1] // _PAGE + 1
+        first_id = first_page * _PAGE
+        # The pages' other places all go to one spare column, which is quicker than to pick the chosen ones.
+        column_of = np.full((end_page - first_page) * _PAGE, len(ids))
+        column_of[ids - first_id] = np.arange(len(ids))
+        values = np.full((self._layers, len(self._page_starts), len(ids) + 1), np.nan, np.float32)
+        for row, starts in enumerate(self._page_starts):
+            content = os.pread(self._file.fileno(), starts[end_page] - starts[first_page], starts[first_page])
+            records = np.frombuffer(content, self._record)
+            columns = column_of.take(records["id"] - first_id)
             for layer in range(self._layers):
-                out[layer, row, columns] = records["values"][:, layer]
-        return out[..., :-1]
+                values[layer, row, columns] = records["values"][:, layer]
+        return values[..., :-1]
+
+    def sampled(self, size: int) -> IntArray:
+        """The positions of at most `size` voxels at even steps."""
+        step = int(np.ceil(len(self.domain) / size))
+        return np.arange(0, len(self.domain), step)
 
     def sample(self, size: int = 2000) -> FloatArray:
-        return self.values(np.arange(0, len(self.voxels), -(-len(self.voxels) // size)))
+        """The `values` of the `sampled` voxels."""
+        return self.values(self.sampled(size))
 
     def each_slab(self, function: Callable[[FloatArray], Value]) -> list[Value]:
         """Apply a function to the `values` of consecutive slabs."""
-        size = self._slabs_mb * 2**20 / thread_count() / (4 * self._layers * len(self._offsets))
-        return each(
-            lambda span: function(self.values(span)),
-            spans(len(self.voxels), int(np.clip(size // _PAGE, 1, 16)) * _PAGE),
+        voxel_bytes = 4 * self._layers * len(self._page_starts)
+        affordable = self._slabs_mb * 2**20 / thread_count() / voxel_bytes
+        pages = int(np.clip(affordable // _PAGE, 1, _MOST_PAGES))
+        return each(lambda span: function(self.values(span)), spans(len(self.domain), pages * _PAGE))
+
+
+def _covered(space: Domain, count: IntArray, members: Sequence[Member], data: GroupData) -> Domain:
+    """The places within --mask where group.min_coverage of the participants have data, and at least two."""
+    share = data.settings.group.min_coverage
+    least = max(2, int(np.ceil(share * len(members) - 1e-9)))  # a product such as 0.28 * 25 rounds to above 7
+    covered = count[space.ids] >= least
+    if data.mask:
+        covered &= read_mask_onto(data.mask, space)
+    if not covered.any():
+        raise DataError(
+            f"No voxel has data from {least} participants, as in {members[0].files[0].path}. Check their "
+            "alignment, or lower group.min_coverage."
         )
+    return space.subset(covered)
