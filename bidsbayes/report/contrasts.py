@@ -1,122 +1,193 @@
-"""A contrast's thresholded maps and its cluster table, at any level."""
+"""A contrast's thresholded maps, its cluster table and their words, at any level."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from bidsbayes.common.arrays import BoolArray
-from bidsbayes.outputs.names import Key
+from bidsbayes.analyses.about import About, ContrastFacts, Contrasts
+from bidsbayes.analyses.posterior import large_clusters
+from bidsbayes.analyses.priors import PRIORS
+from bidsbayes.analyses.thresholds import ThresholdBasis
+from bidsbayes.common.arrays import BoolArray, FloatArray
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.blocks import Block, Picture, Table, plural
 from bidsbayes.report.brain import COOL, WARM, Brain, Layer
+from bidsbayes.report.section import Headline
 
 _ROWS = 8
 _JOINT_Z = 3.09
 
 
-def key_of(fact: dict[str, Any]) -> Key:
-    return Key(contrast=fact["name"], term=fact["term"])
-
-
-def title_of(fact: dict[str, Any]) -> str:
-    expression = fact["about"].get("Expression", fact["name"])
-    if fact["term"]:
-        meaning = "" if fact["term"] == "mean" else f"{fact['about']['Meaning']}; "
-        return f"{fact['name']}: {fact['term']} ({meaning}n = {fact['about']['Participants']})"
-    return fact["name"] if expression.strip("`") == fact["name"] else f"{fact['name']} = {expression}"
+def title_of(contrast: ContrastFacts) -> str:
+    about = contrast.about
+    if contrast.term:
+        meaning = "" if contrast.term == "mean" else f"{about.meaning}; "
+        return f"{contrast.name}: {contrast.term} ({meaning}n = {about.participants})"
+    expression = about.expression or contrast.name
+    return contrast.name if expression.strip("`") == contrast.name else f"{contrast.name} = {expression}"
 
 
 def unit_of(stored: Stored) -> str:
-    return "%" if stored.settings.get("design.scaling") == "percent" else " units"
+    """What follows a number of the data's units."""
+    return "%" if stored.settings.in_percent else " units"
 
 
-def threshold_of(stored: Stored, fact: dict[str, Any]) -> str:
-    """The effect that a contrast's PPM asks about, with its unit. Release 0.1.0 recorded only the setting."""
-    return f"{fact['about'].get('Threshold', stored.settings['ppm.effect']):.3g}{unit_of(stored)}"
+def axis_label(stored: Stored, quantity: str) -> str:
+    """A quantity's name with the data's units."""
+    return f"{quantity} ({unit_of(stored).strip()})"
 
 
-def cut_of(stored: Stored, fact: dict[str, Any]) -> float:
-    return fact["about"].get("ProbabilityCut", stored.settings.ppm.probability)
+def _threshold(stored: Stored, contrast: ContrastFacts) -> float:
+    """Release 0.1.0 recorded only the setting."""
+    recorded = contrast.about.threshold
+    return float(stored.settings.ppm.effect) if recorded is None else recorded
+
+
+def threshold_of(stored: Stored, contrast: ContrastFacts) -> str:
+    """The effect that a contrast's PPM asks about, with its unit."""
+    return f"{_threshold(stored, contrast):.3g}{unit_of(stored)}"
+
+
+def cut_of(stored: Stored, contrast: ContrastFacts) -> float:
+    recorded = contrast.about.probability_cut
+    return stored.settings.ppm.probability if recorded is None else recorded
 
 
 def rate_of(stored: Stored) -> str | None:
     """The false discovery rate in words, if one set the cut."""
-    rate = stored.settings.get("ppm.fdr", "off")
+    rate = stored.settings.ppm.fdr
     return None if rate == "off" else f"a Bayesian false discovery rate of {100 * rate:g}%"
 
 
-def _origin(stored: Stored, fact: dict[str, Any]) -> str:
+def _origin(stored: Stored, contrast: ContrastFacts) -> str:
     """A sentence on a threshold that is not simply ppm.effect."""
-    about = fact["about"]
-    basis, factor = about.get("ThresholdBasis", "ppm.effect"), about.get("SlopeFactor", 1.0)
+    basis = contrast.about.threshold_basis or ThresholdBasis.SETTING
+    is_the_setting = basis == ThresholdBasis.SETTING
+    factor = contrast.about.slope_factor or 1.0
     if factor == 1:
-        return "" if basis == "ppm.effect" else f" The threshold is {basis}."
-    size = f"{about['Threshold'] / factor:.3g}{unit_of(stored)}" + ("" if basis == "ppm.effect" else f" ({basis})")
+        return "" if is_the_setting else f" The threshold is {basis}."
+    size = f"{_threshold(stored, contrast) / factor:.3g}{unit_of(stored)}"
+    if not is_the_setting:
+        size += f" ({basis})"
     return f" The threshold is per unit of the covariate or modulator, and equals {size} per sd of it."
 
 
-def _surviving(stored: Stored, key: Key, cut: float) -> BoolArray:
-    chosen = stored.map(key) > cut
-    if stored.settings.ppm.min_cluster and chosen.any():
-        from scipy import ndimage
-
-        labels = stored.domain.gather(ndimage.label(stored.domain.scatter(chosen))[0])
-        chosen &= np.bincount(labels)[labels] * stored.domain.grid.voxel_volume >= stored.settings[
-            "ppm.min_cluster"
-        ] * (1 - 1e-6)
-    return chosen
-
-
-def headline(stored: Stored, fact: dict[str, Any]) -> tuple[str, str]:
-    key = key_of(fact)
-    if fact["joint"]:
-        found = int(np.sum(stored.map(key.with_stat("z")) > _JOINT_Z))
-        return title_of(fact), f"Joint test: {plural(found, 'voxel')} with z above {_JOINT_Z} (p < 0.001, uncorrected)."
-    table = stored.table(key.table("clusters"))
-    sizes = np.array(table["volume_mm3"], float) / stored.domain.grid.voxel_volume
-    above, below = (round(sizes[np.array(table["sign"], int) == sign].sum()) for sign in (1, -1))
-    effect, cut = threshold_of(stored, fact), f"with probability over {cut_of(stored, fact):.3g}"
-    if rate := rate_of(stored):
-        cut = f"at {rate} (probability over {cut_of(stored, fact):.3g})"
-    if not above + below:
-        return title_of(fact), f"No cluster is beyond ±{effect} {cut}.{_origin(stored, fact)}"
-    counts = f"{plural(above, 'voxel')} above {effect} and {below:,} below -{effect}"
-    return title_of(fact), f"{counts}, {cut}.{_origin(stored, fact)}"
+def _surviving(stored: Stored, probability: FloatArray, cut: float) -> BoolArray:
+    """The voxels past the cut, in clusters of at least ppm.min_cluster."""
+    chosen = probability > cut
+    if not stored.settings.ppm.min_cluster:
+        return chosen
+    surviving = np.zeros_like(chosen)
+    for cluster in large_clusters(stored.domain, chosen, probability, stored.settings.ppm):
+        surviving[cluster.members] = True
+    return surviving
 
 
-def blocks(stored: Stored, brain: Brain, fact: dict[str, Any]) -> list[Block]:
-    key, unit = key_of(fact), unit_of(stored)
-    if fact["joint"]:
-        z = stored.map(key.with_stat("z"))
-        layer = Layer(z, WARM, (_JOINT_Z, max(6, z.max())), "z", z > _JOINT_Z)
-        caption = "A joint test has no one effect, so this is its classical z, cut at p < 0.001 without correction."
-        return [Picture(title_of(fact), caption, brain.draw([layer], interest=z > _JOINT_Z))]
-    cut, effect = cut_of(stored, fact), threshold_of(stored, fact)
-    layers, shown = [], np.zeros(len(stored.domain))
-    for stat, colours, label in (("ppmneg", COOL, f"P(effect < -{effect})"), ("ppm", WARM, f"P(effect > {effect})")):
-        chosen = _surviving(stored, key.with_stat(stat), cut)
-        layers.append(Layer(stored.map(key.with_stat(stat)), colours, (cut, 1), label, chosen))
-        shown += chosen
+def _joint_finding(stored: Stored, contrast: ContrastFacts) -> str:
+    found = int(np.sum(stored.map(contrast.key.with_stat("z")) > _JOINT_Z))
+    return f"Joint test: {plural(found, 'voxel')} with z above {_JOINT_Z} (p < 0.001, uncorrected)."
+
+
+def _finding(stored: Stored, contrast: ContrastFacts) -> str:
+    cut = cut_of(stored, contrast)
+    effect = threshold_of(stored, contrast)
+    above = int(_surviving(stored, stored.map(contrast.key.with_stat("ppm")), cut).sum())
+    below = int(_surviving(stored, stored.map(contrast.key.with_stat("ppmneg")), cut).sum())
+    rate = rate_of(stored)
+    criterion = f"at {rate} (probability over {cut:.3g})" if rate else f"with probability over {cut:.3g}"
+    if not above and not below:
+        return f"No cluster is beyond ±{effect} {criterion}."
+    return f"{plural(above, 'voxel')} above {effect} and {below:,} below -{effect}, {criterion}."
+
+
+def headline(stored: Stored, contrast: ContrastFacts) -> Headline:
+    if contrast.joint:
+        return Headline(title_of(contrast), _joint_finding(stored, contrast))
+    return Headline(title_of(contrast), _finding(stored, contrast) + _origin(stored, contrast))
+
+
+def headlines(stored: Stored) -> list[Headline]:
+    return [headline(stored, contrast) for contrast in stored.facts(Contrasts).contrasts]
+
+
+def _joint_picture(stored: Stored, brain: Brain, contrast: ContrastFacts) -> Picture:
+    z = stored.map(contrast.key.with_stat("z"))
+    found = z > _JOINT_Z
+    layer = Layer(z, WARM, (_JOINT_Z, max(6, z.max())), "z", found)
+    caption = "A joint test has no one effect, so this is its classical z, cut at p < 0.001 without correction."
+    return Picture(title_of(contrast), caption, brain.draw([layer], interest=found))
+
+
+def _ppm_picture(stored: Stored, brain: Brain, contrast: ContrastFacts) -> Picture:
+    cut = cut_of(stored, contrast)
+    effect = threshold_of(stored, contrast)
+    below = stored.map(contrast.key.with_stat("ppmneg"))
+    above = stored.map(contrast.key.with_stat("ppm"))
+    negative = _surviving(stored, below, cut)
+    positive = _surviving(stored, above, cut)
+    layers = [
+        Layer(below, COOL, (cut, 1), f"P(effect < -{effect})", negative),
+        Layer(above, WARM, (cut, 1), f"P(effect > {effect})", positive),
+    ]
     caption = (
         f"Coloured voxels have a posterior probability over {cut:.3g} of an effect above {effect} (warm) or below "
         f"-{effect} (cool)."
     )
-    found: list[Block] = [Picture(title_of(fact), caption, brain.draw(layers, interest=shown))]
-    table = stored.table(key.table("clusters"))
-    if total := len(table["cluster"]):
-        largest = sorted(zip(*table.values(), strict=True), key=lambda row: -float(row[5]))[:_ROWS]
-        rows = [
-            [
-                number,
-                "+" if sign == "1" else "-",
-                *(round(float(v)) for v in where),
-                f"{float(volume):,.0f}",
-                f"{float(ppm):.4f}",
-                f"{float(peak):.2f}",
-            ]
-            for number, sign, *where, volume, ppm, peak in largest
-        ]
-        header = ["Cluster", "Sign", "x", "y", "z", "Volume (mm³)", "Peak probability", f"Peak effect ({unit.strip()})"]
-        which = f"The {_ROWS} largest of {total:,} clusters" if total > _ROWS else plural(total, "cluster")
-        found.append(Table("", f"{which}, from {stored.path(key.table('clusters')).name}.", header, rows))
-    return found
+    return Picture(title_of(contrast), caption, brain.draw(layers, interest=negative | positive))
+
+
+def _cluster_cells(table: dict[str, list[str]], row: int) -> list[object]:
+    return [
+        table["cluster"][row],
+        "+" if int(table["sign"][row]) > 0 else "-",
+        *(round(float(table[axis][row])) for axis in "xyz"),
+        f"{float(table['volume_mm3'][row]):,.0f}",
+        f"{float(table['peak_ppm'][row]):.4f}",
+        f"{float(table['peak_effect'][row]):.2f}",
+    ]
+
+
+def _cluster_table(stored: Stored, contrast: ContrastFacts) -> list[Block]:
+    key = contrast.key.table("clusters")
+    table = stored.table(key)
+    total = len(table["cluster"])
+    if not total:
+        return []
+    largest = sorted(range(total), key=lambda row: -float(table["volume_mm3"][row]))[:_ROWS]
+    header = ["Cluster", "Sign", "x", "y", "z", "Volume (mm³)", "Peak probability", axis_label(stored, "Peak effect")]
+    which = f"The {_ROWS} largest of {total:,} clusters" if total > _ROWS else plural(total, "cluster")
+    rows = [_cluster_cells(table, row) for row in largest]
+    return [Table("", f"{which}, from {stored.path(key).name}.", header, rows)]
+
+
+def blocks(stored: Stored, brain: Brain, contrast: ContrastFacts) -> list[Block]:
+    if contrast.joint:
+        return [_joint_picture(stored, brain, contrast)]
+    return [_ppm_picture(stored, brain, contrast), *_cluster_table(stored, contrast)]
+
+
+def _threshold_words(stored: Stored, abouts: Sequence[About]) -> str:
+    effect = stored.settings.ppm.effect
+    text = str(abouts[0].threshold_basis) if effect == "auto" else f"{effect:g}{unit_of(stored)}"
+    if any(about.slope_factor not in (None, 1) for about in abouts):
+        text += " (for a slope, per sd of its covariate or modulator)"
+    return text
+
+
+def posterior_methods(stored: Stored) -> str:
+    """How the PPMs were made and cut; nothing if there are only joint tests."""
+    abouts = [contrast.about for contrast in stored.facts(Contrasts).contrasts if not contrast.joint]
+    if not abouts:
+        return ""
+    ppm = stored.settings.ppm
+    priors = [PRIORS[name] for name in sorted({str(about.prior) for about in abouts})]
+    cut = rate_of(stored) or f"{ppm.probability:g}"
+    clusters = f" in clusters of at least {ppm.min_cluster:g} mm³" if ppm.min_cluster else ""
+    text = (
+        f"Posterior probabilities that an effect exceeds {_threshold_words(stored, abouts)} were computed under "
+        f"{' or '.join(prior.method for prior in priors)}, and thresholded at {cut}{clusters}."
+    )
+    of_first_release = abouts[0].threshold is None  # which learned the prior from the map as it was
+    if any(prior.cleans_shared_noise for prior in priors) and not of_first_release:
+        text += " The prior was learned after the leading spatial patterns of the residuals were removed from the map."
+    return text

@@ -1,9 +1,14 @@
 """The design matrix as a figure, and in words."""
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 
+from bidsbayes.analyses.run_facts import ColumnFacts, RunFacts
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.sections import DesignSettings
+from bidsbayes.common.settings import Settings
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.blocks import Picture, in_words, plural
@@ -17,115 +22,143 @@ _TERMS = {
     "hrv": "heart rate (Chang et al., 2009)",
     "acompcor": "anatomical CompCor components (Behzadi et al., 2007)",
 }
+_SHAPES = {"spm": "SPM's canonical response", "glover": "the response of Glover (1999)"}
+_DERIVATIVES = ("", " and its temporal derivative", " and its temporal and dispersion derivatives")  # by their number
+_VOLUME_NOISE = {
+    "vb": " and in each volume, both learned from the data (Oikonomou et al., 2009)",
+    "wls": ", and volumes were weighted by their least-squares residuals",
+    "none": "",
+}
+_MOST_NAMED = 12  # task columns
 
 
-def design_matrix(stored: Stored) -> tuple[list[str], list[str], np.ndarray]:
-    """Names, families and (volumes, columns) values."""
-    names, families = map(list, zip(*stored.facts["columns"], strict=True))
-    return names, families, np.array(list(stored.table(Key(suffix="design")).values())[: len(names)], float).T
+def design_matrix(stored: Stored) -> FloatArray:
+    """The (volumes, columns) values of `RunFacts.columns`."""
+    width = len(stored.facts(RunFacts).columns)
+    table = stored.table(Key(suffix="design"))
+    return np.array(list(table.values())[:width], float).T
+
+
+@dataclass(frozen=True)
+class _Band:
+    """Neighbouring columns of the design that share a label in the figure."""
+
+    label: str
+    columns: int
+    height: int = 1  # of each
+
+
+def _bands(columns: list[ColumnFacts]) -> list[_Band]:
+    """A few task columns get a name each and three times the height; the others are named by family."""
+    tasks = sum(column.family == "task" for column in columns)
+    if tasks <= _MOST_NAMED:
+        bands = [_Band(column.name, 1, height=3) for column in columns[:tasks]]
+    else:
+        bands = [_Band(f"task ({tasks})", tasks)]
+    for family, members in itertools.groupby(column.family for column in columns[tasks:]):
+        size = len(list(members))
+        bands.append(_Band(f"{family} ({size})" if size > 1 else "", size))
+    return bands
 
 
 def picture(stored: Stored) -> Picture:
-    names, families, matrix = design_matrix(stored)
-    keep, tasks = stored.array("keep"), families.count("task")
-    low, high = matrix[keep].min(axis=0), matrix[keep].max(axis=0)
+    run = stored.facts(RunFacts)
+    keep = run.keep
+    matrix = design_matrix(stored)
+    low = matrix[keep].min(axis=0)
+    high = matrix[keep].max(axis=0)
     scaled = np.where(high > low, (matrix - low) / np.maximum(high - low, 1e-300), 1)
-    # Task columns get a name each and three times the height; the others are named by family.
-    tall = 3 if tasks <= 12 else 1
-    labels = [(name, tall) for name in names[:tasks]] if tasks <= 12 else [(f"task ({tasks})", tasks)]
-    labels += [
-        (f"{family} ({size})" if (size := len(list(run))) > 1 else "", size)
-        for family, run in itertools.groupby(families[tasks:])
-    ]
-    sizes = np.array([size for _, size in labels])
+    bands = _bands(run.columns)
+    sizes = np.array([band.columns * band.height for band in bands])
+    rows = np.repeat(scaled.T, [band.height for band in bands for _ in range(band.columns)], axis=0)
+
     figure, (axes,) = panels(height=float(np.clip(1 + 0.05 * sizes.sum(), 2, 4.2)), left=1.4)
-    rows = np.repeat(scaled.T, [tall] * tasks + [1] * (len(names) - tasks), axis=0)
     axes.imshow(rows, aspect="auto", cmap="gray", vmin=0, vmax=1, interpolation="nearest")
-    axes.set_yticks(np.cumsum(sizes) - sizes / 2 - 0.5, [short(label, 20) for label, _ in labels])
+    axes.set_yticks(np.cumsum(sizes) - sizes / 2 - 0.5, [short(band.label, 20) for band in bands])
     axes.vlines(np.flatnonzero(~keep), -0.5, len(rows) - 0.5, RED, linewidth=1.5)
     axes.tick_params(axis="y", length=0)
     axes.set_xlabel("Volume")
     caption = (
         "Each row is one column of the design, from its lowest value (black) to its highest; check that the "
-        "conditions fall where you expect"
+        "conditions fall where you expect."
     )
-    return Picture("Design", caption + ("." if keep.all() else ". Red volumes are left out."), encode(figure))
+    if not keep.all():
+        caption += " Red volumes are left out."
+    return Picture("Design", caption, encode(figure))
 
 
-def _response(settings: dict) -> str:
-    if "model" in settings:
-        return "Events were convolved as the model specifies"
-    name, *extras = settings.design.hrf.split("+")
-    if name == "fir":
-        return f"Each condition was modelled by a finite impulse response of {settings['design.fir_length']:g} s"
-    shape = {"spm": "SPM's canonical response", "glover": "the response of Glover (1999)"}[name]
-    derivatives = ["", " and its temporal derivative", " and its temporal and dispersion derivatives"][len(extras)]
-    return f"Events were convolved with {shape}{derivatives}"
+def _data_words(run: RunFacts, settings: Settings) -> str:
+    images = "preprocessed" if run.preprocessed else "raw"
+    fwhm = settings.options.smoothing
+    smoothing = f"smoothed within the mask by {fwhm:g} mm FWHM" if fwhm else "without further smoothing"
+    units = "in percent of each voxel's mean" if settings.in_percent else "in their own units"
+    return f"The data were the {images} images, {smoothing}, {units}."
+
+
+def _baseline_terms(design: DesignSettings) -> list[str]:
+    if design.drift == "cosine":
+        return ["a constant", f"cosines with periods of {design.high_pass:g} s and longer"]
+    if design.drift == "polynomial":
+        return ["a constant", f"a polynomial drift of degree {design.drift_order}"]
+    return ["a constant"]
+
+
+def _nuisance_terms(run: RunFacts, settings: Settings) -> list[str]:
+    families = [column.family for column in run.columns]
+    orders = [f"{families.count(kind) // 2} {kind}" for kind in ("cardiac", "respiratory") if kind in families]
+    words = _TERMS | {
+        "retroicor": f"RETROICOR with {in_words(orders)} harmonics (Glover et al., 2000)",
+        "unvr": f"principal components of the {settings.unvr.region} region (uNVR; Madsen, 2009)",
+    }
+    return [words.get(term, f"the confounds {term}") for term in run.nuisance if term != "outliers"]
 
 
 def preparation(stored: Stored) -> str:
     """What was done to a run's data before any model."""
-    settings, facts = stored.settings, stored.facts
-    text = "The data were the preprocessed images" if facts["preprocessed"] else "The data were the raw images"
-    text += (
-        f", smoothed within the mask by {settings['smoothing']:g} mm FWHM"
-        if settings["smoothing"]
-        else ", without further smoothing"
-    )
-    text += ", in percent of each voxel's mean." if settings.design.scaling == "percent" else ", in their own units."
-    if "model" in settings:
-        return (
-            f"{text} The design was that of a BIDS Stats Model, with the columns "
-            f"{', '.join(name for name, _ in facts['columns'])}."
-        )
-    drift = {
-        "cosine": f"cosines with periods of {settings['design.high_pass']:g} s and longer",
-        "polynomial": f"a polynomial drift of degree {settings['design.drift_order']}",
-    }
-    terms = ["a constant", *([drift[settings.design.drift]] if settings.design.drift in drift else [])]
-    families = [family for _, family in facts["columns"]]
-    orders = [f"{families.count(kind) // 2} {kind}" for kind in ("cardiac", "respiratory") if kind in families]
-    words = _TERMS | {
-        "retroicor": f"RETROICOR with {in_words(orders)} harmonics (Glover et al., 2000)",
-        "unvr": f"principal components of the {settings.get('unvr.region')} region (uNVR; Madsen, 2009)",
-    }
-    terms += [words.get(term, f"the confounds {term}") for term in facts["nuisance"] if term != "outliers"]
-    text += f" Nuisance columns were {in_words(terms)}."
-    if "outliers" in facts["nuisance"]:
-        text += f" Volumes with a framewise displacement above {settings['design.fd_threshold']:g} mm were censored."
-    if type(settings.design.dummy_scans) is int and settings.design.dummy_scans:
-        text += f" The first {plural(settings['design.dummy_scans'], 'volume')} of each run were left out."
+    settings = stored.settings
+    design = settings.design
+    run = stored.facts(RunFacts)
+    text = _data_words(run, settings)
+    if settings.options.model:
+        names = ", ".join(column.name for column in run.columns)
+        return f"{text} The design was that of a BIDS Stats Model, with the columns {names}."
+    text += f" Nuisance columns were {in_words(_baseline_terms(design) + _nuisance_terms(run, settings))}."
+    if "outliers" in run.nuisance:
+        text += f" Volumes with a framewise displacement above {design.fd_threshold:g} mm were censored."
+    if design.dummy_scans != "auto" and design.dummy_scans > 0:
+        text += f" The first {plural(design.dummy_scans, 'volume')} of each run were left out."
     return text
 
 
+def _response(settings: Settings) -> str:
+    if settings.options.model:
+        return "Events were convolved as the model specifies"
+    if settings.design.hrf == "fir":
+        return f"Each condition was modelled by a finite impulse response of {settings.design.fir_length:g} s"
+    shape, *derivatives = settings.design.hrf.split("+")
+    return f"Events were convolved with {_SHAPES[shape]}{_DERIVATIVES[len(derivatives)]}"
+
+
 def task_model(stored: Stored) -> str:
-    when = (
-        "at each slice's own time"
-        if stored.facts.get("slicewise")
-        else f"{stored.facts['reference']:.3g} s into each volume"
-    )
+    run = stored.facts(RunFacts)
+    design = stored.settings.design
+    when = "at each slice's own time" if run.slicewise else f"{run.reference:.3g} s into each volume"
     text = f"{_response(stored.settings)}, and the design was sampled {when}."
-    if delay := stored.settings.get("design.delay"):
-        text += f" All onsets were moved {abs(delay):g} s {'earlier' if delay < 0 else 'later'}."
-    if periods := [f"{name} ({period:g} s)" for name, period in stored.settings.get("design.periods", {}).items()]:
-        harmonics = plural(stored.settings.design.harmonics, "harmonic")
-        text += f" The periodic conditions {in_words(periods)} were instead modelled by {harmonics} of their period."
+    if design.delay:
+        text += f" All onsets were moved {abs(design.delay):g} s {'earlier' if design.delay < 0 else 'later'}."
+    if design.periods:
+        periods = in_words([f"{name} ({period:g} s)" for name, period in design.periods.items()])
+        harmonics = plural(design.harmonics, "harmonic")
+        text += f" The periodic conditions {periods} were instead modelled by {harmonics} of their period."
     return text
 
 
 def noise_model(stored: Stored) -> str:
-    settings = stored.settings
-    text = (
-        "The noise had its own level in each voxel"
-        + {
-            "vb": " and in each volume, both learned from the data (Oikonomou et al., 2009)",
-            "wls": ", and volumes were weighted by their least-squares residuals",
-            "none": "",
-        }[settings.noise.volumes]
+    noise = stored.settings.noise
+    levels = f"The noise had its own level in each voxel{_VOLUME_NOISE[noise.volumes]}."
+    if not noise.autocorrelation:
+        return f"{levels} It was taken to be uncorrelated in time."
+    return (
+        f"{levels} Its autocorrelation was AR(1) plus white noise, with a distribution over voxels learned "
+        "from each run."
     )
-    if settings.noise.autocorrelation:
-        return (
-            f"{text}. Its autocorrelation was AR(1) plus white noise, with a distribution over voxels learned "
-            "from each run."
-        )
-    return f"{text}. It was taken to be uncorrelated in time."

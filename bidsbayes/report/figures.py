@@ -10,9 +10,16 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-BLUE, ORANGE, GREY, GREEN, RED, PURPLE = "#2166ac", "#e08214", "#8a929c", "#1b9e77", "#c0392b", "#7b52ab"
+BLUE = "#2166ac"
+ORANGE = "#e08214"
+GREY = "#8a929c"
+GREEN = "#1b9e77"
+RED = "#c0392b"
+PURPLE = "#7b52ab"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, GREY)
 WIDTH = 10.0  # inches
+_TOP = 0.28
+_COLUMN_GAP = 0.7
 STYLE: dict[Any, Any] = {
     "font.size": 8.5,
     "axes.titlesize": 9,
@@ -45,13 +52,18 @@ def panels(
 ) -> tuple[Figure, Any]:
     """A figure with a flat array of axes. Margins are fixed, in inches: fitting them would double the time."""
     figure = Figure((WIDTH, height))
-    panel_height = (height - bottom - 0.28 - gap * (rows - 1)) / rows
-    panel_width = (WIDTH - left - right - 0.7 * (columns - 1)) / columns
-    layout = {"left": left / WIDTH, "right": 1 - right / WIDTH, "bottom": bottom / height, "top": 1 - 0.28 / height}
-    layout |= {"hspace": gap / panel_height, "wspace": 0.7 / panel_width}
-    return figure, figure.subplots(
-        rows, columns, squeeze=False, gridspec_kw=layout, width_ratios=widths, **options
-    ).ravel()
+    panel_height = (height - bottom - _TOP - gap * (rows - 1)) / rows
+    panel_width = (WIDTH - left - right - _COLUMN_GAP * (columns - 1)) / columns
+    layout = {
+        "left": left / WIDTH,
+        "right": 1 - right / WIDTH,
+        "bottom": bottom / height,
+        "top": 1 - _TOP / height,
+        "hspace": gap / panel_height,
+        "wspace": _COLUMN_GAP / panel_width,
+    }
+    axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=layout, width_ratios=widths, **options)
+    return figure, axes.ravel()
 
 
 def encode(figure: Figure) -> str:
@@ -60,8 +72,7 @@ def encode(figure: Figure) -> str:
     canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings(action="ignore"):  # the font lacks some scripts that names are written in
         canvas.draw()
+    image = Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba())  # type: ignore[arg-type]
     out = io.BytesIO()
-    Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB").save(
-        out, "PNG", compress_level=3
-    )  # type: ignore[arg-type]
+    image.convert("RGB").save(out, "PNG", compress_level=3)
     return "data:image/png;base64," + base64.b64encode(out.getvalue()).decode()

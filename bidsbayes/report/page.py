@@ -1,32 +1,69 @@
 """Puts the sections of all stored results together as one self-contained page."""
 
-import importlib
+import pkgutil
 from collections.abc import Sequence
-from types import ModuleType
-from typing import Any
+from dataclasses import dataclass
 
 import matplotlib
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bidsbayes import __version__
+from bidsbayes.analyses.groups.cohort import Cohorts
+from bidsbayes.common.registry import REGISTRY
+from bidsbayes.common.sections import DesignSettings
 from bidsbayes.outputs.names import Stem
 from bidsbayes.outputs.stored import Stored, stored_results
 from bidsbayes.report import design, physiology, timing
-from bidsbayes.report.blocks import plural
+from bidsbayes.report.blocks import Block, plural
 from bidsbayes.report.figures import STYLE
 from bidsbayes.report.references import REFERENCES
-from bidsbayes.report.sections import decomposition
+from bidsbayes.report.section import Headline, Section
 
-_ORDER = ("glm", "nulls", "evidence", "diagnostics", "hrf", "phase", *decomposition.METHODS)
 _WORDS = {"ses": "session", "acq": "acquisition", "dir": "direction", "rec": "reconstruction", "res": "resolution"}
 
 
-def _section(stored: Stored) -> ModuleType:
-    if stored.analysis in decomposition.METHODS:
-        return decomposition
-    return importlib.import_module(
-        f"bidsbayes.report.sections.{'' if stored.stem.get('sub') else 'group_'}{stored.analysis}"
-    )
+@dataclass(frozen=True)
+class _Remark:
+    where: str  # the results that it is about, if that needs saying
+    text: str
+
+
+@dataclass(frozen=True)
+class _Part:
+    """What the page shows of one result, among its results or its checks."""
+
+    title: str
+    where: str
+    id: str
+    blocks: Sequence[Block]
+    headlines: Sequence[Headline]
+
+
+def _find_section(stored: Stored) -> Section | None:
+    """None for a result that this release cannot show, as one from a later release may be."""
+    if stored.analysis not in REGISTRY:
+        return None
+    section: Section = pkgutil.resolve_name(f"bidsbayes.report.sections.{REGISTRY[stored.analysis].section}")
+    return section.group if stored.is_group else section
+
+
+def _section(stored: Stored) -> Section:
+    section = _find_section(stored)
+    assert section is not None
+    return section
+
+
+def _rank(stored: Stored) -> int:
+    return list(REGISTRY).index(stored.analysis)
+
+
+def _in_order(results: Sequence[Stored]) -> list[Stored]:
+    """By analysis, and then by name, with run 2 before run 10."""
+
+    def place(stored: Stored) -> tuple[int, list[tuple[str, str]]]:
+        return _rank(stored), [(key, value.zfill(12)) for key, value in stored.stem.pairs]
+
+    return sorted(results, key=place)
 
 
 def _describe(stem: Stem) -> str:
@@ -34,98 +71,120 @@ def _describe(stem: Stem) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _remarks(results: Sequence[Stored], warning: bool) -> list[tuple[str, str]]:
-    """Each distinct note once, with where it applies."""
-    places: dict[str, dict[Stem, None]] = {}
-    for stored in results:
-        for entry in stored.notes:
-            if entry.warning == warning:
-                places.setdefault(entry.text, {})[stored.stem] = None
-    runs = {stored.stem for stored in results if stored.is_run}
-    everywhere = "All runs" if len(runs) > 1 else ""
-    return [
-        (
-            everywhere if runs <= set(stems) else "; ".join(_describe(stem.without("space", "res")) for stem in stems),
-            text,
-        )
-        for text, stems in places.items()
-    ]
-
-
-def _first_level(stored: Stored) -> list[str]:
-    """For the group, how the first participant's first run was analysed; all share their settings."""
-    if stored.stem.get("sub") or "design.hrf" not in stored.settings:
-        return []
-    own = stored_results(stored.root, stored.facts["cohorts"][0]["subjects"][0])
-    same = (
-        run
-        for run in own
-        if run.is_run and run.analysis == stored.analysis and set(stored.stem.pairs) <= set(run.stem.pairs)
+def _not_shown(stored: Stored) -> _Remark:
+    text = (
+        f"The results of '{stored.analysis}' are not shown, because bidsbayes {__version__} does not know that "
+        f"analysis at this level. They were made by version {stored.record.version}: make the report with that one."
     )
-    run = next(same, None)
-    return [design.preparation(run), design.task_model(run), design.noise_model(run)] if run else []
+    return _Remark(_describe(stored.stem), text)
 
 
-def _methods(results: Sequence[Stored]) -> list[tuple[str, str]]:
+def _remarks(results: Sequence[Stored], *, warning: bool) -> list[_Remark]:
+    """Each distinct note once, with where it applies."""
+    places: dict[str, list[Stem]] = {}
+    for stored in results:
+        for note in stored.notes:
+            if note.warning == warning:
+                places.setdefault(note.text, []).append(stored.stem)
+    runs = {stored.stem for stored in results if stored.is_run}
+
+    def where(stems: list[Stem]) -> str:
+        if runs <= set(stems):
+            return "All runs" if len(runs) > 1 else ""
+        return "; ".join(_describe(stem.without("space", "res")) for stem in dict.fromkeys(stems))
+
+    return [_Remark(where(stems), text) for text, stems in places.items()]
+
+
+def _first_level(group: Stored) -> list[str]:
+    """How the first participant's first run was analysed; all share their settings."""
+    if not group.settings.has(DesignSettings):
+        return []
+    subject = group.facts(Cohorts).cohorts[0].subjects[0]
+    for run in stored_results(group.root, subject):
+        if run.is_run and run.analysis == group.analysis and set(group.stem.pairs) <= set(run.stem.pairs):
+            return [design.preparation(run), design.task_model(run), design.noise_model(run)]
+    return []
+
+
+def _paragraph(results: Sequence[Stored]) -> str:
+    """The methods of one run and of what combines it, or of one group result, with no sentence twice."""
+    sentences = [f"Data were analysed with bidsbayes {results[0].record.version}."]
+    for stored in sorted(results, key=lambda stored: (_rank(stored), not stored.is_run)):
+        if stored.is_run:
+            sentences.append(design.preparation(stored))
+        elif stored.is_group:
+            sentences += _first_level(stored)
+        sentences += _section(stored).methods(stored)
+    return " ".join(filter(None, dict.fromkeys(sentences)))
+
+
+def _methods(results: Sequence[Stored]) -> list[_Remark]:
     """A paragraph for each way in which runs were analysed, with the runs that it describes if there are several."""
-    paragraphs: dict[str, list[str]] = {}
-    for stem in dict.fromkeys(stored.stem for stored in results if stored.is_run or not stored.stem.get("sub")):
+    described: dict[str, list[str]] = {}
+    for stem in dict.fromkeys(stored.stem for stored in results if stored.is_run or stored.is_group):
         own = [stored for stored in results if stored.stem == stem or stem in stored.runs]
-        sentences = [f"Data were analysed with bidsbayes {own[0].record['Version']}."]
-        for stored in sorted(own, key=lambda stored: (_ORDER.index(stored.analysis), not stored.is_run)):
-            sentences += [design.preparation(stored)] if stored.is_run else _first_level(stored)
-            sentences += _section(stored).methods(stored)
-        paragraphs.setdefault(" ".join(filter(None, dict.fromkeys(sentences))), []).append(_describe(stem))
-    return [("; ".join(where) if len(paragraphs) > 1 else "", text) for text, where in paragraphs.items()]
+        described.setdefault(_paragraph(own), []).append(_describe(stem))
+    several = len(described) > 1
+    return [_Remark("; ".join(where) if several else "", text) for text, where in described.items()]
 
 
-def _part(stored: Stored, blocks: Sequence[Any]) -> dict[str, Any]:
-    where = _describe(stored.stem) + (f", {plural(len(stored.runs), 'run')} combined" if len(stored.runs) > 1 else "")
-    if stored.analysis == "glm" and stored.settings.get("group.paired"):
-        where += ", session {} minus {}".format(*stored.settings.group.paired)
-    title = decomposition.METHODS[stored.analysis][0] if _section(stored) is decomposition else _section(stored).TITLE
-    return {
-        "title": title,
-        "where": where,
-        "blocks": blocks,
-        "id": stored.stem.prefix(stored.analysis),
-    }
+def _references(methods: Sequence[_Remark]) -> list[str]:
+    return [full for words, full in REFERENCES.items() if any(words in paragraph.text for paragraph in methods)]
+
+
+def _part(stored: Stored, blocks: Sequence[Block], headlines: Sequence[Headline] = ()) -> _Part:
+    section = _section(stored)
+    where = _describe(stored.stem)
+    if len(stored.runs) > 1:
+        where += f", {plural(len(stored.runs), 'run')} combined"
+    if detail := section.detail(stored):
+        where += f", {detail}"
+    return _Part(section.title, where, stored.stem.prefix(stored.analysis), blocks, headlines)
+
+
+def _results(results: Sequence[Stored]) -> list[_Part]:
+    """Those that no other combines."""
+    combined = {(run, stored.analysis) for stored in results for run in stored.runs}
+    final = [stored for stored in results if (stored.stem, stored.analysis) not in combined]
+    return [_part(stored, _section(stored).results(stored), _section(stored).headlines(stored)) for stored in final]
+
+
+def _checks(results: Sequence[Stored]) -> dict[Stem, list[_Part]]:
+    checks: dict[Stem, list[_Part]] = {}
+    for stored in results:
+        blocks: list[Block] = []
+        if stored.is_run and stored.stem not in checks:  # a run's analyses share its design and recordings
+            blocks += [design.picture(stored), *physiology.recordings(stored)]
+        blocks += _section(stored).checks(stored)
+        if blocks:
+            checks.setdefault(stored.stem, []).append(_part(stored, blocks))
+    return checks
 
 
 def render(results: Sequence[Stored], failures: Sequence[str] = ()) -> str:
     """The report of one participant's results, or the group's."""
-    results = sorted(
-        (stored for stored in results if stored.analysis in _ORDER),
-        key=lambda stored: (
-            _ORDER.index(stored.analysis),
-            [(key, value.zfill(12)) for key, value in stored.stem.pairs],
-        ),
-    )
-    combined = {(run, stored.analysis) for stored in results for run in stored.runs}
-    final = [stored for stored in results if (stored.stem, stored.analysis) not in combined]
-    checks: dict[Stem, list[dict[str, Any]]] = {}
+    subject = results[0].stem.get("sub")
+    shown = _in_order([stored for stored in results if _find_section(stored)])
     timings = timing.timing_checks(results)
-    mistimed = [(_describe(task), check.warning) for task, check in timings.items() if check.mistimed]
+    warnings = [_not_shown(stored) for stored in results if stored not in shown]
+    warnings += [_Remark(_describe(task), check.warning) for task, check in timings.items() if check.mistimed]
+    warnings += _remarks(shown, warning=True)
     with matplotlib.rc_context(STYLE):
         timing_pictures = [(_describe(task), timing.picture(check)) for task, check in timings.items()]
-        parts = [_part(s, _section(s).results(s)) | {"headlines": _section(s).headlines(s)} for s in final]
-        for stored in results:
-            first = stored.is_run and stored.stem not in checks  # a run's analyses share its design and recordings
-            shared = [design.picture(stored), *physiology.recordings(stored)] if first else []
-            if blocks := shared + _section(stored).checks(stored):
-                checks.setdefault(stored.stem, []).append(_part(stored, blocks))
-    methods = _methods(results)
-    subject = results[0].stem.get("sub")
+        parts = _results(shown)
+        checks = [(_describe(stem), found) for stem, found in _checks(shown).items()]
+    methods = _methods(shown)
     environment = Environment(loader=PackageLoader("bidsbayes.report"), autoescape=True, undefined=StrictUndefined)
     return environment.get_template("report.html").render(
         title=f"sub-{subject}" if subject else "Group",
         version=__version__,
         failures=failures,
-        warnings=mistimed + _remarks(results, warning=True),
+        warnings=warnings,
         timings=timing_pictures,
-        notes=_remarks(results, warning=False),
+        notes=_remarks(shown, warning=False),
         parts=parts,
-        checks=[(_describe(stem), found) for stem, found in checks.items()],
+        checks=checks,
         methods=methods,
-        references=[full for words, full in REFERENCES.items() if any(words in text for _, text in methods)],
+        references=_references(methods),
     )

@@ -19,6 +19,10 @@ def _no_checks(stored: Stored) -> list[Block]:
     return []
 
 
+def _no_detail(stored: Stored) -> str:
+    return ""
+
+
 @dataclass(frozen=True)
 class Section:
     """`headlines` and `results` get the results that no other combines; `methods` and `checks` get each one."""
@@ -29,3 +33,4 @@ class Section:
     methods: Callable[[Stored], Sequence[str]]  # sentences
     checks: Callable[[Stored], Sequence[Block]] = _no_checks
     group: "Section | None" = None  # for an analysis that has a group level
+    detail: Callable[[Stored], str] = _no_detail  # for a result's heading, where its file names do not tell all
