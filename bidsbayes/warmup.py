@@ -7,14 +7,22 @@ from pathlib import Path
 from bidsbayes.commands import cli, demo
 from bidsbayes.simulate.study import simulate_study
 
+# The kernels that the demo's defaults leave out.
+_AS_PUBLISHED = [
+    "participant",
+    "--task=objects",
+    "--set=glm.prior=ard",
+    "--set=noise.autocorrelation=false",
+    "--set=sparse.posterior=coupled",
+    "--set=hrf.model=published",
+    *("--analysis", "glm", "sparse", "hrf"),
+]
+
 
 def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         study = simulate_study(Path(folder, "bids"), participants=2, runs=1, voxel_size=11).root
-        published = ["--set=glm.prior=ard", "--set=noise.autocorrelation=false", "--set=sparse.posterior=coupled"]
-        published.append("--set=hrf.model=published")
-        others = ["participant", "--task=objects", *published, "--analysis", "glm", "sparse", "hrf"]
-        for step in [*demo.steps(study), others]:
+        for step in [*demo.steps(study), _AS_PUBLISHED]:
             if code := cli.main([str(study), str(Path(folder, "out")), *step, "--no-report"]):
                 return code
     return 0

@@ -25,7 +25,8 @@ def at_least(least: int, kind: Callable[[str], float] = int) -> Callable[[str], 
                 return kind(text)
         except ValueError:
             pass
-        raise argparse.ArgumentTypeError(f"'{text}' is not a {'whole ' * (kind is int)}number of at least {least}")
+        noun = "whole number" if kind is int else "number"
+        raise argparse.ArgumentTypeError(f"'{text}' is not a {noun} of at least {least}")
 
     return convert
 

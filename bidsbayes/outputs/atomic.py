@@ -13,7 +13,7 @@ from pathlib import Path
 from bidsbayes.common.errors import WriteError
 
 _HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
-_PART = re.compile(r"\.([0-9a-f]{8})-(\d{1,9})\.part$")
+_PART = re.compile(r"\.(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9})\.part$")
 _GRACE = 120  # seconds for which another computer's file may still be in use
 
 
@@ -46,7 +46,8 @@ class Batch:
                 part.unlink()
 
     def add(self, path: Path, content: bytes) -> None:
-        part = self._parts[path] = path.with_name(f"{path.name}.{_HOST}-{os.getpid()}.part")
+        part = path.with_name(f"{path.name}.{_HOST}-{os.getpid()}.part")
+        self._parts[path] = part
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             part.write_bytes(content)
@@ -70,18 +71,22 @@ def write_file(path: Path, content: bytes) -> None:
 
 def _in_use(part: Path, ours: bool) -> bool:
     writer = _PART.search(part.name)
-    if writer is None or (writer[1], int(writer[2])) == (_HOST, os.getpid()):
+    if writer is None:
         return False
-    if writer[1] != _HOST or os.name != "posix":
+    host = writer["host"]
+    pid = int(writer["pid"])
+    if (host, pid) == (_HOST, os.getpid()):
+        return False
+    if host != _HOST or os.name != "posix":
         return not ours and time.time() - part.stat().st_mtime < _GRACE
     try:
-        os.kill(int(writer[2]), 0)
-        return not _is_zombie(writer[2])
+        os.kill(pid, 0)
+        return not _is_zombie(pid)
     except OSError as error:
         return isinstance(error, PermissionError)
 
 
-def _is_zombie(pid: str) -> bool:
+def _is_zombie(pid: int) -> bool:
     status = Path(f"/proc/{pid}/status")
     return status.exists() and "(zombie)" in status.read_text()
 
@@ -90,5 +95,9 @@ def remove_leftovers(parts: Iterable[Path], ours: tuple[str, ...] = ()) -> None:
     """Remove what killed jobs left. `ours` starts the names that no other job has a reason to be writing."""
     for part in parts:
         with suppress(OSError):
-            if not _in_use(part, part.name.startswith(ours)):
-                shutil.rmtree(part) if part.is_dir() else part.unlink()
+            if _in_use(part, part.name.startswith(ours)):
+                continue
+            if part.is_dir():
+                shutil.rmtree(part)
+            else:
+                part.unlink()

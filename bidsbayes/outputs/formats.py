@@ -53,17 +53,19 @@ def _cell(value: Any) -> str:
 def table_bytes(columns: Columns) -> bytes:
     out = io.StringIO()
     writer = csv.writer(out, delimiter="\t", lineterminator="\n")
-    writer.writerows(map(_cell, row) for row in [list(columns), *zip(*columns.values(), strict=True)])
+    writer.writerow(map(_cell, columns))
+    writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
     return out.getvalue().encode()
+
+
+def _as_written(cell: str) -> str:
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
 
 
 def load_table(path: Path) -> dict[str, list[str]]:
     with path.open(encoding="utf-8", newline="") as file:
-        rows = [
-            [cell.removeprefix("'") if _FORMULA.match(cell) else cell for cell in row]
-            for row in csv.reader(file, delimiter="\t")
-        ]
-    return {name: [row[index] for row in rows[1:]] for index, name in enumerate(rows[0])}
+        header, *rows = ([_as_written(cell) for cell in row] for row in csv.reader(file, delimiter="\t"))
+    return {name: [row[index] for row in rows] for index, name in enumerate(header)}
 
 
 def json_bytes(content: Any) -> bytes:

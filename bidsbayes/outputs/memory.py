@@ -1,4 +1,4 @@
-"""``--mem-mb`` at the participant level: data that do not fit are kept in a scratch file instead."""
+"""``--mem-mb``: data that do not fit are kept in a scratch file instead."""
 
 import mmap
 import os

@@ -15,6 +15,7 @@ from bidsbayes.design.matrix import Column, family
 from bidsbayes.design.traces import Rhythm
 from bidsbayes.inputs.physio import Trace
 from bidsbayes.inputs.run import Run
+from bidsbayes.inputs.timing import Timing
 
 FAMILIES = ("cardiac", "respiratory", "interaction", "rvt", "hrv", "unvr")
 NEEDS = {
@@ -24,27 +25,35 @@ NEEDS = {
     "hrv": ("cardiac",),
 }
 _LEAST_GOOD = 0.25
+_REMEDY = "Check the recording and its sidecar, or leave its terms out of --nuisance."
 
 
-def _rhythm(kind: str, trace: Trace, run: Run) -> Rhythm:
-    remedy = "Check the recording and its sidecar, or leave its terms out of --nuisance."
+def _find_rhythm(kind: str, trace: Trace) -> Rhythm:
+    find = find_beats if kind == "cardiac" else find_breaths
     try:
-        rhythm = (find_beats if kind == "cardiac" else find_breaths)(trace.values, trace.rate, trace.start)
+        return find(trace.values, trace.rate, trace.start)
     except DataError as error:
-        raise DataError(f"{trace.path}: the {kind} trace {error}. {remedy}") from None
-    good, end = rhythm.good(run.timing.times), trace.start + len(trace.values) / trace.rate
-    covers = f"it runs from {trace.start:.1f} to {end:.1f} s, and the run from 0 to {run.timing.length:.1f} s"
-    if good.mean() < _LEAST_GOOD or len(rhythm.rates()[0]) < 3:
+        raise DataError(f"{trace.path}: the {kind} trace {error}. {_REMEDY}") from None
+
+
+def _rhythm(kind: str, trace: Trace, timing: Timing) -> Rhythm:
+    """The rhythm of a trace, if it is good in enough of the run."""
+    rhythm = _find_rhythm(kind, trace)
+    good = rhythm.good(timing.times)
+    cycles, _ = rhythm.rates()
+    end = trace.start + len(trace.values) / trace.rate
+    covers = f"it runs from {trace.start:.1f} to {end:.1f} s, and the run from 0 to {timing.length:.1f} s"
+    if good.mean() < _LEAST_GOOD or len(cycles) < 3:
         raise DataError(
             f"{trace.path}: the {kind} trace shows a rhythm in only {good.mean():.0%} of the volumes "
-            f"({covers}). {remedy}"
+            f"({covers}). {_REMEDY}"
         )
-    if not good.all():
-        short = trace.start - 0.5 > run.timing.times[0] or end + 0.5 < run.timing.times[-1]
-        cause = f"does not cover the run ({covers})" if short else "has bad stretches"
-        (warn if short or good.mean() < 0.9 else note)(
-            f"The {kind} recording {cause}, so its columns are zero in {np.sum(~good)} of {len(good)} volumes."
-        )
+    if good.all():
+        return rhythm
+    is_short = trace.start - 0.5 > timing.times[0] or end + 0.5 < timing.times[-1]
+    cause = f"does not cover the run ({covers})" if is_short else "has bad stretches"
+    tell = warn if is_short or good.mean() < 0.9 else note
+    tell(f"The {kind} recording {cause}, so its columns are zero in {np.sum(~good)} of {len(good)} volumes.")
     return rhythm
 
 
@@ -67,7 +76,7 @@ class Physiology:
                 continue
             for kind, trace in traces.items():
                 try:
-                    found.rhythms[kind] = found.rhythms.get(kind) or _rhythm(kind, trace, run)
+                    found.rhythms[kind] = found.rhythms.get(kind) or _rhythm(kind, trace, run.timing)
                 except DataError as error:
                     found.faults[kind] = error
         faults = {kind: found.faults.get(kind, unreadable) for kind in NEEDS["retroicor"] if kind not in found.rhythms}
@@ -112,6 +121,6 @@ class Physiology:
         if term == "hrv":
             return [Column(term, term, physio.heart_rate_column(self.rhythms["cardiac"], times))]
         good = self.rhythms["cardiac"].good(times) & self.rhythms["respiratory"].good(times)
-        return family(
-            term, physio.interaction_columns(self._phase("cardiac", times), self._phase("respiratory", times), good)
-        )
+        cardiac = self._phase("cardiac", times)
+        respiratory = self._phase("respiratory", times)
+        return family(term, physio.interaction_columns(cardiac, respiratory, good))

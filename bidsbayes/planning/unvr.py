@@ -13,6 +13,7 @@ from bidsbayes.inputs.run import Run
 from bidsbayes.models.unvr import noise_components, reached_by_task, residual_variance
 from bidsbayes.planning.physiology import FAMILIES
 
+_MOST_COMPONENTS = 40
 _LEAST_VOXELS = 20
 _LEAST_CANDIDATES = 500
 REVISION = 2  # of every analysis with this term
@@ -31,7 +32,8 @@ def _tissue(run: Run, bold: Bold, unvr: UnvrSettings) -> BoolArray:
     path = run.tissues[unvr.region]
     probability = read_onto(path, bold.domain)
     # Voxels that are partly grey matter would carry the task into the components, so the stricter cut comes first.
-    for cut in (0.5,) if unvr.region == "gm" else (0.9, 0.5):
+    cuts = (0.5,) if unvr.region == "gm" else (0.9, 0.5)
+    for cut in cuts:
         if np.sum(probability > cut) >= _LEAST_VOXELS:
             return probability > cut
     raise DataError(f"{path} covers fewer than {_LEAST_VOXELS} voxels of the mask. Choose another unvr.region.")
@@ -72,10 +74,9 @@ def with_unvr(design: Design, run: Run, bold: Bold, unvr: UnvrSettings) -> Desig
             "With unvr.protect_task, noise that happens to follow the task stays in the effects while their variances "
             "shrink, so noisy voxels give too many false findings. The default spares the task without this."
         )
-    region = _region(run, bold, design, unvr, min(40, room))
-    components = noise_components(
-        bold.values[:, region], removed, None if asked == "auto" else asked, most=min(40, room)
-    )
+    most = min(_MOST_COMPONENTS, room)
+    region = _region(run, bold, design, unvr, most)
+    components = noise_components(bold.values[:, region], removed, None if asked == "auto" else asked, most=most)
     note(f"uNVR took {components.shape[1]} components from {len(region):,} voxels that the task does not reach.")
     full = np.zeros((components.shape[1], len(design.keep)))
     full[:, design.keep] = components.T

@@ -25,7 +25,7 @@ class Grid:
     @classmethod
     def of(cls, header: Any) -> "Grid":
         """The grid that a nibabel header describes."""
-        x, y, z = (*map(int, header.get_data_shape()), 1, 1)[:3]
+        x, y, z, *_ = (*map(int, header.get_data_shape()), 1, 1)  # an image may have fewer axes
         if header["pixdim"][0] not in (-1, 1):
             header["pixdim"][0] = 1  # as the NIfTI standard reads any other value
         qform, qform_code = header.get_qform(coded=True)

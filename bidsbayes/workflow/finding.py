@@ -82,11 +82,11 @@ def _gone_within(folder: OutputFolder, files: Sequence[File]) -> dict[Path, Sour
     datasets = Datasets(folder)
     sources = _sources_by_file(files)
     held = {source for own in sources.values() for source in own if datasets.hold(source)}
-    at_hand = {source.dataset for source in held}
+    at_hand = {source.kind for source in held}
     known = set(participants_in(folder.links["raw"]))
     gone: dict[Path, Source] = {}
     for file in files:
-        missing = [source for source in sources[file.path] if source not in held and source.dataset in at_hand]
+        missing = [source for source in sources[file.path] if source not in held and source.kind in at_hand]
         if missing and file.entities["sub"] in known:
             stored = stored_with(folder.root, file)
             links = stored.record.links if stored else None
@@ -98,7 +98,7 @@ def _gone_within(folder: OutputFolder, files: Sequence[File]) -> dict[Path, Sour
 def with_inputs_gone(job: Job, found: Found) -> dict[Path, Source]:
     """The files that came from an image or events that were since deleted, each with one of those.
 
-    A dataset that holds none of the inputs is taken to be elsewhere, and so is a participant who has no folder in it.
+    Where a dataset holds none of the images, or no folder for a participant, they are taken to be stored elsewhere.
     """
     gone: dict[Path, Source] = {}
     for root in found.folders.values() or [job.output.root]:

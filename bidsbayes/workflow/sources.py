@@ -18,6 +18,11 @@ class Source:
     dataset: str  # its name in the output folder's DatasetLinks, or "" for that folder itself
     path: Path  # within the dataset
 
+    @property
+    def kind(self) -> tuple[str, str]:
+        """Such as the raw dataset's events."""
+        return self.dataset, File.named(self.path).suffix
+
 
 def _parse(uri: str) -> Source | None:
     """None for a file that is in no dataset."""
