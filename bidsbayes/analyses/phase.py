@@ -1,137 +1,181 @@
 """``--analysis phase``: the delay of each periodic response, and position and lag from opposite sweeps."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
-from bidsbayes.analyses.base import Analysis, united
-from bidsbayes.analyses.components.decomposition import warn_of_slice_timing
+from bidsbayes.analyses.base import Analysis
+from bidsbayes.analyses.combining import united
 from bidsbayes.analyses.data import RunData
+from bidsbayes.analyses.delays import DELAY_IN_CYCLE, periodic_conditions, require_periods, warn_of_slice_timing
+from bidsbayes.analyses.posterior import CONTRAST_OUTPUTS
 from bidsbayes.common.arrays import FloatArray
-from bidsbayes.common.errors import DataError, UsageError, suggest
+from bidsbayes.common.errors import DataError, EventsError, UsageError, suggest
+from bidsbayes.common.kinds import NAME_PAIR, Section, setting, table_of
 from bidsbayes.common.notes import note
-from bidsbayes.common.settings import NAME_PAIR, Setting, table_of
+from bidsbayes.common.settings import Settings
 from bidsbayes.design.contrasts import Contrast, check_estimable
 from bidsbayes.design.periodic import cycle_time
+from bidsbayes.models.estimates import Estimate, JointEstimate
 from bidsbayes.models.glm import fit_glm
 from bidsbayes.models.phase import cycle_peak, position_and_lag
-from bidsbayes.outputs.names import Key, check_labels, label
+from bidsbayes.outputs.names import EFFECT_UNITS, Key, Output, check_labels, label
 from bidsbayes.outputs.results import Result
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.planning.plan import Plan
-from bidsbayes.planning.request import Request
 
-SETTINGS = (
-    Setting(
-        "phase.pairs",
+_OUTPUTS = {
+    "delay": DELAY_IN_CYCLE,
+    "amplitude": Output("Half the range of the fitted cycle", EFFECT_UNITS),
+    "F": CONTRAST_OUTPUTS["F"],
+    "position": Output("The preferred position along the first condition's sweep", "rad"),
+    "lag": Output("The haemodynamic lag", "s"),
+}
+
+
+@dataclass(frozen=True)
+class PhaseSettings(Section):
+    prefix = "phase."
+
+    pairs: dict[str, list[str]] = setting(
         {},
         table_of(NAME_PAIR),
         'Conditions that sweep in opposite directions, such as `{polar = ["wedge_ccw", "wedge_cw"]}`.',
-    ),
-)
+    )
 
 
-def periodic_conditions(plan: Plan, request: Request) -> dict[str, float]:
-    return {name: period for name, period in request.settings.design.periods.items() if name in plan.conditions}
+@dataclass(frozen=True)
+class PhaseFacts:
+    periodic: list[str]  # the conditions that have maps
+    pairs: dict[str, list[str]]  # those of phase.pairs that have both directions
+    dof: int
 
 
-def require_periods(request: Request) -> None:
-    if not request.settings.design.periods:
-        raise UsageError(
-            "This analysis needs periodic conditions. Name them, as in --set 'design.periods={wedge = 30}'."
-        )
+@dataclass(frozen=True)
+class RunSums:
+    sums: dict[str, FloatArray]  # each condition's `_Sums` as one array, by its label
 
 
-def validate(request: Request) -> None:
-    require_periods(request)
-    periods, pairs = request.settings.design.periods, request.settings["phase.pairs"]
-    for names in (periods, pairs):
-        check_labels(names, "Rename one.")
+class _Sums(NamedTuple):
+    """A condition's fit in terms that add over runs. Each is (its columns, voxels)."""
+
+    precision: FloatArray  # of each coefficient
+    weighted: FloatArray  # each coefficient times its precision
+    scores: FloatArray  # of the joint test, times the root of its precision
+    joint_precision: FloatArray  # the same in every row
+
+
+def validate(settings: Settings) -> None:
+    require_periods(settings)
+    periods = settings.design.periods
+    pairs = settings.of(PhaseSettings).pairs
+    check_labels(periods, "Rename one.")
+    check_labels(pairs, "Rename one.")
     for pair, names in pairs.items():
         for name in names:
             if name not in periods:
                 raise UsageError(
                     f"phase.pairs names '{name}', which is not in design.periods. {suggest(name, periods)}"
                 )
-        if periods[names[0]] != periods[names[1]]:
+        first, second = (periods[name] for name in names)
+        if first != second:
             raise UsageError(
-                f"The pair '{pair}' has different periods, {periods[names[0]]:g} and {periods[names[1]]:g} s. "
-                "Pair sweeps of one period."
+                f"The pair '{pair}' has different periods, {first:g} and {second:g} s. Pair sweeps of one period."
             )
 
 
-def check(plan: Plan, request: Request) -> None:
-    design, timing = plan.design, plan.timing
-    for name, period in periodic_conditions(plan, request).items():
-        cycles = (np.count_nonzero(cycle_time(plan.conditions[name], timing.times, period)[1]) + 1) * timing.tr / period
+def check(plan: Plan, settings: Settings) -> None:
+    design = plan.design
+    for name, period in periodic_conditions(plan, settings).items():
+        _, amplitudes = cycle_time(plan.conditions[name], plan.timing.times, period)
+        seconds = (np.count_nonzero(amplitudes) + 1) * plan.timing.tr
+        if seconds / period < 2:
+            raise EventsError(
+                f"'{name}' lasts for fewer than two cycles of {period:g} s. Check design.periods and the "
+                "events' durations."
+            )
         try:
-            if cycles < 2:
-                raise DataError(
-                    f"'{name}' lasts for fewer than two cycles of {period:g} s. Check design.periods and the "
-                    "events' durations."
-                )
             check_estimable(name, Contrast.of(name).weights(design), design.matrix[design.keep], design.names)
         except DataError as error:
-            raise DataError(f"{plan.run.events_file}: {error}") from None
+            raise EventsError(str(error)) from None
 
 
-def _add_maps(result: Result, sums: Mapping[str, FloatArray], request: Request) -> list[str]:
-    """From each condition's precisions and weighted coefficients and scores. Gives the incomplete pairs."""
-    periods, delays = request.settings.design.periods, {}
-    for name, (precision, weighted, scores, joint_precision) in sums.items():
-        has = precision[0] > 0
-        delay, amplitude = cycle_peak(weighted / np.where(has, precision, 1), periods[name])
-        delays[name], f = (
-            np.where(has, delay, np.nan),
-            np.mean(scores**2, axis=0) / np.where(has, joint_precision[0], 1),
-        )
-        result.files |= {Key("delay", name): delay * has, Key("amplitude", name): amplitude, Key("F", name): f}
-    pairs = {pair: names for pair, names in request.settings["phase.pairs"].items() if set(names) <= set(sums)}
+def _add_condition(result: Result, name: str, sums: _Sums, period: float) -> FloatArray:
+    """Add a condition's maps, and give its delays with NaN where no run has it."""
+    has_data = sums.precision[0] > 0
+    coefficients = sums.weighted / np.where(has_data, sums.precision, 1)
+    delay, amplitude = cycle_peak(coefficients, period)
+    f = np.mean(sums.scores**2, axis=0) / np.where(has_data, sums.joint_precision[0], 1)
+    result.add(Key("delay", name), delay * has_data)
+    result.add(Key("amplitude", name), amplitude)
+    result.add(Key("F", name), f)
+    return np.where(has_data, delay, np.nan)
+
+
+def _add_maps(result: Result, sums: Mapping[str, FloatArray], dof: int, settings: Settings) -> None:
+    """From each condition's `_Sums`, by its name."""
+    periods = settings.design.periods
+    delays = {name: _add_condition(result, name, _Sums(*own), periods[name]) for name, own in sums.items()}
+    pairs = {pair: names for pair, names in settings.of(PhaseSettings).pairs.items() if set(names) <= set(sums)}
     for pair, (first, second) in pairs.items():
         position, lag = np.nan_to_num(position_and_lag(delays[first], delays[second], periods[first]))
-        result.files |= {Key("position", pair): position, Key("lag", pair): lag}
-    result.facts |= {"periodic": list(sums), "pairs": pairs}
-    return [
-        pair for pair, names in request.settings["phase.pairs"].items() if pair not in pairs and set(names) & set(sums)
-    ]
+        result.add(Key("position", pair), position)
+        result.add(Key("lag", pair), lag)
+    result.keep(PhaseFacts(list(sums), pairs, dof))
+
+
+def _next_sums(estimates: Iterator[Estimate | JointEstimate], columns: int) -> FloatArray:
+    """The `_Sums` of the next condition, whose joint test is followed by the estimate of each of its columns."""
+    joint = next(estimates)
+    assert isinstance(joint, JointEstimate)
+    singles = [single for single in islice(estimates, columns) if isinstance(single, Estimate)]
+    precision = 1 / np.array([single.variance for single in singles])
+    sums = _Sums(
+        precision=precision,
+        weighted=precision * np.array([single.effect for single in singles]),
+        scores=joint.scores * np.sqrt(joint.precision),
+        joint_precision=np.broadcast_to(joint.precision, precision.shape),
+    )
+    return np.array(sums, np.float32)
 
 
 def analyse(data: RunData) -> Result:
-    warn_of_slice_timing(data)
-    result, sums = data.new_result(), {}
-    rows = {name: Contrast.of(name).weights(data.design) for name in periodic_conditions(data.plan, data.request)}
-    asked = [part for weights in rows.values() for part in (weights, *weights)]
+    warn_of_slice_timing(data.plan)
+    weights = {name: Contrast.of(name).weights(data.design) for name in periodic_conditions(data.plan, data.settings)}
+    asked = []
+    for rows in weights.values():
+        asked += [rows, *rows]
     fit = fit_glm(data.values, data.design.fitted, asked, data.noise, groups=data.groups)
-    estimates: list[Any] = fit.estimates
-    for name, weights in rows.items():
-        (joint, *singles), estimates = estimates[: len(weights) + 1], estimates[len(weights) + 1 :]
-        precision = 1 / np.array([single.variance for single in singles])
-        parts = [
-            precision,
-            precision * [s.effect for s in singles],
-            joint.scores * np.sqrt(joint.precision),
-            joint.precision,
-        ]
-        sums[name] = result.arrays[f"sums_{label(name)}"] = np.array(np.broadcast_arrays(*parts), np.float32)
-    _add_maps(result, sums, data.request)
-    result.facts["dof"] = fit.dof
+    estimates = iter(fit.estimates)
+    sums = {name: _next_sums(estimates, len(rows)) for name, rows in weights.items()}
+    result = data.new_result()
+    result.keep(RunSums({label(name): own for name, own in sums.items()}))
+    _add_maps(result, sums, fit.dof, data.settings)
     return result
 
 
-def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
+def combine_runs(runs: Sequence[Stored], settings: Settings) -> Result:
     """Each harmonic's coefficients combine by precision, so a pair's two directions may come from different runs."""
-    (result, positions), sums = united(runs), dict[str, FloatArray]()
+    result, positions = united(runs)
+    sums: dict[str, FloatArray] = {}
     for run, where in zip(runs, positions, strict=True):
-        for name in run.facts["periodic"]:
-            own = run.array(f"sums_{label(name)}")
-            sums.setdefault(name, np.zeros((*own.shape[:2], len(result.domain))))[..., where] += own
-    for pair in _add_maps(result, sums, request):
-        note(f"These runs hold one direction of '{pair}'. Both must be in runs of one task for its position and lag.")
-    result.facts["dof"] = sum(run.facts["dof"] for run in runs)
+        for name in run.facts(PhaseFacts).periodic:
+            own = run.facts(RunSums).sums[label(name)]
+            if name not in sums:
+                sums[name] = np.zeros((*own.shape[:-1], len(result.domain)))
+            sums[name][..., where] += own
+    _add_maps(result, sums, sum(run.facts(PhaseFacts).dof for run in runs), settings)
+    for pair, (first, second) in settings.of(PhaseSettings).pairs.items():
+        if (first in sums) != (second in sums):
+            note(
+                f"These runs hold one direction of '{pair}'. Both must be in runs of one task for its position and lag."
+            )
     return result
 
 
 ANALYSIS = Analysis(
-    "phase", analyse, combine_runs, SETTINGS, needs_periods=True, uses_contrasts=False, validate=validate, check=check
+    "phase", analyse, _OUTPUTS, PhaseSettings, validate=validate, check=check, combine=combine_runs, needs_periods=True
 )

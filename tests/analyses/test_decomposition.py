@@ -15,18 +15,19 @@ from tests.support import ACTIVE, one, small_study, table, volume
 
 
 def test_a_rest_run_end_to_end_in_any_units(app, tmp_path):
-    (data, *truth), found = blobs(1, 0), []
+    data, *truth = blobs(1, 0)
+    found = []
     for factor in (1, 1000):
-        study, out = Study.create(tmp_path / f"bids{factor}"), tmp_path / f"out{factor}"
+        study = Study.create(tmp_path / f"bids{factor}")
+        out = tmp_path / f"out{factor}"
         study.add_run("sub-01_task-rest", factor * (100 + data), VOXELS, 2.0)
         app(study, "--analysis", "sparse", "glm", "--set=sparse.components=10", "--set=design.drift=none", to=out)
         found.append(VOXELS.gather(volume(out, "*sparse_components")))
         scores = recovery(found[-1], table(out, "*mixing").to_numpy(), *truth)
         assert len(found[-1]) in (5, 6) and np.all(scores >= 0.93)
     np.testing.assert_allclose(*found, atol=1e-3)
-    assert np.all(VOXELS.gather(volume(out, "*stat-postsd")) > 0) and np.all(
-        found[0].max(axis=1) > -found[0].min(axis=1)
-    )
+    assert np.all(VOXELS.gather(volume(out, "*stat-postsd")) > 0)
+    assert np.all(found[0].max(axis=1) > -found[0].min(axis=1))
 
 
 @pytest.mark.parametrize(
@@ -84,7 +85,8 @@ def test_real_task_components_are_near_fastica(real_data, out, name, analysis):
     ],
 )
 def test_pure_noise_explains_nothing_and_follows_nothing(app, out, tmp_path, options):
-    study, voxels = Study.create(tmp_path / "bids"), box((8, 7, 5))
+    study = Study.create(tmp_path / "bids")
+    voxels = box((8, 7, 5))
     noise = correlated_noise(150, len(voxels), np.random.default_rng(5), rho=(0.1, 0.6))
     study.add_run("sub-01_task-t", 100 + noise, voxels, 2.0, {"w": np.array([[0, 120, 1.0], [180, 120, 1.0]])})
     app(study, "--analysis", *options)
@@ -98,7 +100,9 @@ def test_pure_noise_explains_nothing_and_follows_nothing(app, out, tmp_path, opt
 @pytest.mark.parametrize("analysis", ["sparse", "smoothsparse", "shiftnmf", "convsparse"])
 def test_the_variance_explained_is_near_the_sources_true_share(app, out, tmp_path, analysis):
     """Every voxel is a third source and two thirds noise."""
-    rng, study, voxels = np.random.default_rng(0), Study.create(tmp_path / "bids"), box((10, 10, 6))
+    rng = np.random.default_rng(0)
+    study = Study.create(tmp_path / "bids")
+    voxels = box((10, 10, 6))
     source = zscore(convolve(jittered_events("a", 400, rng, gaps=(10, 30))["a"], 2.0 * np.arange(200)))
     percent = np.sqrt(0.5) * source[:, None] + rng.standard_normal((200, len(voxels)))
     study.add_run("sub-01_task-rest", 100 + percent, voxels, 2.0)

@@ -19,7 +19,9 @@ PEAKS = np.random.default_rng(0).uniform(0, 40, 280)
 
 
 def wave_study(root, tr=2.0, loud=1, length=400, slice_times=None):
-    rng, study, starts = np.random.default_rng(1), Study.create(root), np.arange(0, 410, tr)
+    rng = np.random.default_rng(1)
+    study = Study.create(root)
+    starts = np.arange(0, 410, tr)
     late = np.array(slice_times or [tr / 2] * 5)[VOXELS.indices[:, 2]]
     percent = travelling_wave(starts, 7 + PEAKS - late, 40)
     percent += np.where((starts > 47) & (starts < 167), loud, 1)[:, None] * rng.standard_normal(percent.shape)
@@ -51,22 +53,25 @@ def test_delays_from_a_run_are_times_to_peak(app, out, tmp_path, tr, loud, slice
 
 @pytest.mark.parametrize("runs", [1, 2])
 def test_position_and_lag_of_wedges_and_rings(app, out, tmp_path, runs):
-    rng, study, times = np.random.default_rng(0), Study.create(tmp_path / "bids"), 2.0 * np.arange(150) + 1
-    positions, lags, halves = rng.uniform(0, 2 * np.pi, (2, 280)), rng.uniform(3.5, 7, 280), []
+    rng = np.random.default_rng(0)
+    study = Study.create(tmp_path / "bids")
+    times = 2.0 * np.arange(150) + 1
+    positions = rng.uniform(0, 2 * np.pi, (2, 280))
+    lags = rng.uniform(3.5, 7, 280)
+    halves = []
     for sign in (1, -1):
         waves = (
             travelling_wave(times, lags + sign * p * period / (2 * np.pi), period)
             for p, period in zip(positions, (25, 30), strict=True)
         )
         halves.append(100 + sum(waves) + rng.standard_normal((150, 280)))
-    events = [
-        {name: np.array([[300 * half * (runs == 1), 300, 1]]) for name in names}
-        for half, names in enumerate([("ccw", "out"), ("cw", "in")])
-    ]
-    for run, parts in enumerate(
-        [(np.vstack(halves), events[0] | events[1])] if runs == 1 else zip(halves, events, strict=True)
-    ):
-        study.add_run(f"sub-01_task-t_run-{run}", parts[0], VOXELS, 2.0, parts[1])
+    forward = dict.fromkeys(("ccw", "out"), np.array([[0, 300, 1]]))
+    backward = dict.fromkeys(("cw", "in"), np.array([[300 if runs == 1 else 0, 300, 1]]))
+    if runs == 1:
+        study.add_run("sub-01_task-t_run-0", np.vstack(halves), VOXELS, 2.0, forward | backward)
+    else:
+        study.add_run("sub-01_task-t_run-0", halves[0], VOXELS, 2.0, forward)
+        study.add_run("sub-01_task-t_run-1", halves[1], VOXELS, 2.0, backward)
     pairs = '--set=phase.pairs={polar = ["ccw", "cw"], eccentricity = ["out", "in"]}'
     app(
         study,
@@ -101,21 +106,20 @@ def test_one_component_holds_a_travelling_wave(app, out, tmp_path, baseline):
         report=baseline == "free",
     )
     error = values(out, "*shiftnmf_stat-delay") - PEAKS
-    assert (
-        circular_rms(error, 40) < 1
-        and volume(out, "*shiftnmf_components").min() >= 0 <= table(out, "*shiftnmf_mixing").min().min()
-    )
+    assert circular_rms(error, 40) < 1
+    assert volume(out, "*shiftnmf_components").min() >= 0
+    assert table(out, "*shiftnmf_mixing").min().min() >= 0
     assert volume(out, "*component-1_stat-filter").shape == (8, 7, 5, 10)
 
 
 def test_held_out_voxels_of_studyforrest_are_explained_better_than_without_delays(real_data):
     image = np.asarray(nib.load(one(real_data / "studyforrest", "*bold.nii.gz")).dataobj)
     drift = Basis.of(np.column_stack([np.ones(156), *cosine_drift(2.0 * np.arange(156), 2.0).values()]))
-    data, rng = zscore(drift.remove(image[image.mean(axis=3) > 8000][::12].T * 1.0)), np.random.default_rng(0)
+    data = zscore(drift.remove(image[image.mean(axis=3) > 8000][::12].T * 1.0))
+    rng = np.random.default_rng(0)
     train, test = data[:, ::2], data[:, 1::2]
-    principal = (
-        np.sum((np.linalg.svd(train, full_matrices=False)[0][:, :3].T @ test) ** 2) / test.size
-    )  # no plain model does better
+    leading = np.linalg.svd(train, full_matrices=False)[0][:, :3]
+    principal = np.sum((leading.T @ test) ** 2) / test.size  # no plain model does better
     courses = shiftnmf.fit_shifted_nmf(train, 3, rng=rng, bound=7.5, pad=16, baseline=True).courses
     shifted = 1 - shiftnmf.project(test, courses, bound=7.5, baseline=True)[2].sum() / test.size
     design = convsparse.lagged(convsparse.fit_convolutive(train, 3, 10, rng=rng, pad=True).courses.T, range(10))[:156]
@@ -127,18 +131,18 @@ def test_held_out_voxels_of_studyforrest_are_explained_better_than_without_delay
 def test_refusals(app, tmp_path, analysis):
     study, _ = wave_study(tmp_path / "bids", length=60)
     assert "design.periods" in app(study, "--analysis", analysis, code=64).err
-    assert "two cycles" in app(study, "--analysis", analysis, "--set=design.periods.wedge=40", code=65).err
-    assert (
-        "different periods"
-        in app(
-            study, "--analysis", "phase", "--set=design.periods={a=25,b=30}", '--set=phase.pairs.p=["a","b"]', code=64
-        ).err
-    )
+    too_short = app(study, "--analysis", analysis, "--set=design.periods.wedge=40", code=65).err
+    assert "two cycles" in too_short and "_events.tsv: " in too_short
+    unequal = ("--set=design.periods={a=25,b=30}", '--set=phase.pairs.p=["a","b"]')
+    assert "different periods" in app(study, "--analysis", "phase", *unequal, code=64).err
 
 
 def test_synchronous_voxels_have_no_delay_whatever_their_slice(app, out, tmp_path):
-    rng, study, slice_times = np.random.default_rng(0), Study.create(tmp_path / "bids"), [0, 1.2, 0.4, 1.6, 0.8]
-    slices, events = VOXELS.indices[:, 2], jittered_events("a", 400, rng, gaps=(8, 24))["a"]
+    rng = np.random.default_rng(0)
+    study = Study.create(tmp_path / "bids")
+    slice_times = [0, 1.2, 0.4, 1.6, 0.8]
+    slices = VOXELS.indices[:, 2]
+    events = jittered_events("a", 400, rng, gaps=(8, 24))["a"]
     response = convolve(events, 2.0 * np.arange(200)[:, None] + slice_times)[:, slices]
     percent = 2 * zscore(response) + rng.standard_normal(response.shape)
     study.add_run("sub-01_task-rest", 100 + percent, VOXELS, 2.0, space=None, sidecar={"SliceTiming": slice_times})

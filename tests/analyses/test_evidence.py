@@ -66,7 +66,8 @@ def test_real_effects_have_evidence_and_made_up_ones_have_it_against(app, out, r
 
 @pytest.fixture
 def periodic(tmp_path):
-    times, study = 2.0 * np.arange(150) + 1, Study.create(tmp_path / "bids")
+    times = 2.0 * np.arange(150) + 1
+    study = Study.create(tmp_path / "bids")
     wave = np.cos(2 * np.pi * (times - 10) / 30) + np.sin(4 * np.pi * (times - 10) / 30)
     percent = np.outer(wave * (times >= 10), ACTIVE) + np.random.default_rng(0).standard_normal((150, len(VOXELS)))
     study.add_run("sub-01_task-t", 100 + percent, VOXELS, 2.0, {"wedge": np.array([[10, 290, 1]])})

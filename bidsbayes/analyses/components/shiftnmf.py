@@ -1,48 +1,82 @@
 """``--analysis shiftnmf``: non-negative components that reach each voxel with its own delay."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy.fft import next_fast_len
 
 from bidsbayes.analyses.base import Analysis
-from bidsbayes.analyses.components.decomposition import (
-    Noise,
-    check_even,
+from bidsbayes.analyses.components.even_sampling import at_all_volumes, at_kept_volumes, check_even, evenly_sampled
+from bidsbayes.analyses.components.fitting import (
+    AUTO_OR_COUNT,
+    Advance,
     component_count,
-    components_setting,
-    evenly_sampled,
+    count_help,
+    details_of,
     fitting,
-    write_components,
 )
+from bidsbayes.analyses.components.noise import Noise
+from bidsbayes.analyses.components.writing import COMPONENT_OUTPUTS, write_components
 from bidsbayes.analyses.data import RunData
 from bidsbayes.common.arrays import FloatArray
-from bidsbayes.common.settings import Setting, count, number, one_of
+from bidsbayes.common.kinds import Section, count, number, one_of, setting
+from bidsbayes.common.sections import Auto
 from bidsbayes.models.components import Components
 from bidsbayes.models.numerics.delays import shifts
 from bidsbayes.models.shiftnmf import fit_shifted_nmf
+from bidsbayes.outputs.names import Output
 from bidsbayes.outputs.results import Result
 
 _COMPONENTS = 3
-SETTINGS = (
-    components_setting("shiftnmf", _COMPONENTS, "How many components to fit"),
-    Setting("shiftnmf.max_delay", 15.0, number(least=0, below=1000), "The largest delay either way, in seconds."),
-    Setting(
-        "shiftnmf.baseline",
+_OUTPUTS = {
+    **COMPONENT_OUTPUTS,
+    "delay": Output("How much later than its time course each component reaches the voxel", "s"),
+}
+
+
+@dataclass(frozen=True)
+class ShiftnmfSettings(Section):
+    prefix = "shiftnmf."
+
+    components: int | Auto = setting("auto", AUTO_OR_COUNT, count_help("How many components to fit", _COMPONENTS))
+    max_delay: float = setting(15.0, number(least=0, below=1000), "The largest delay either way, in seconds.")
+    baseline: Literal["free", "minimum"] = setting(
         "free",
         one_of("free", "minimum"),
         "`free` gives each voxel a constant, so that only the loadings are held above 0; `minimum` subtracts each "
         "voxel's least value, and holds the time courses above 0 too.",
-    ),
-    Setting("shiftnmf.restarts", 4, count(1, 100), "Random starts, of which the best is kept."),
-    Setting("shiftnmf.sweeps", 100, count(2), "The most sweeps of each start."),
-)
+    )
+    restarts: int = setting(4, count(1, 100), "Random starts, of which the best is kept.")
+    sweeps: int = setting(100, count(2), "The most sweeps of each start.")
+
+
+def _fit(data: RunData, series: FloatArray, components: int, restarts: int, advance: Advance) -> Components:
+    """Factorise (volumes, channels) series, which lose their minimum in place if that is the baseline."""
+    settings = data.settings.of(ShiftnmfSettings)
+    volumes = len(series)
+    bound = min(settings.max_delay / data.plan.timing.tr, volumes / 2)
+    padded = next_fast_len(volumes + int(np.ceil(2 * bound)), real=True)
+    if settings.baseline == "minimum":
+        series -= series.min(axis=0)
+    return fit_shifted_nmf(
+        series,
+        components,
+        rng=np.random.default_rng(data.settings.options.random_seed),
+        bound=bound,
+        pad=padded - volumes,
+        baseline=settings.baseline == "free",
+        restarts=restarts,
+        sweeps=settings.sweeps,
+        advance=advance,
+    )
 
 
 def _centred(found: Components) -> Components:
     """Move each time course to when it reaches the typical voxel, so that the delays lie about 0."""
     assert found.delays is not None
-    courses, delays = found.courses.copy(), found.delays.copy()
+    courses = found.courses.copy()
+    delays = found.delays.copy()
     for index, loadings in enumerate(found.maps):
         reached = loadings > 0
         if reached.any():
@@ -54,43 +88,19 @@ def _centred(found: Components) -> Components:
 
 
 def analyse(data: RunData) -> Result:
-    settings = data.settings
+    settings = data.settings.of(ShiftnmfSettings)
     values, scale = evenly_sampled(data)
-    free, restarts = settings["shiftnmf.baseline"] == "free", settings["shiftnmf.restarts"]
-    volumes, size = len(values), component_count(data, "shiftnmf", _COMPONENTS, values)
-    bound = min(settings["shiftnmf.max_delay"] / data.plan.timing.tr, volumes / 2)
-
-    def fit(series: FloatArray, starts: int) -> Components:
-        if not free:
-            series -= series.min(axis=0)
-        return fit_shifted_nmf(
-            series,
-            size,
-            rng=np.random.default_rng(data.settings.options.random_seed),
-            bound=bound,
-            pad=next_fast_len(volumes + int(np.ceil(2 * bound)), True) - volumes,
-            baseline=free,
-            restarts=starts,
-            sweeps=settings["shiftnmf.sweeps"],
-            advance=advance,
-        )
-
+    components = component_count(settings.components, _COMPONENTS, values)
     noise = Noise.like(data)
-    with fitting(data, "shiftnmf", (restarts + 1) * settings["shiftnmf.sweeps"]) as advance:
-        found = _centred(noise.discount(fit(values, restarts), fit(noise.evenly_sampled(data), 1)))
-    reach = max(settings["shiftnmf.max_delay"], 1e-3)
-    details = found.details | {"DelayRange": [-reach, reach]}
-    found = replace(found, courses=found.courses[:volumes][data.design.keep], details=details)
-    return write_components(data, found, scale, signed=False)
+    with fitting("shiftnmf", (settings.restarts + 1) * settings.sweeps) as advance:
+        found = _fit(data, values, components, settings.restarts, advance)
+        in_noise = _fit(data, at_all_volumes(data, noise.values), components, 1, advance)
+    found = _centred(noise.discount(found, in_noise))
+    reach = max(settings.max_delay, 1e-3)  # a colour scale needs some width
+    details = replace(details_of(found), delay_range=[-reach, reach])
+    return write_components(data, at_kept_volumes(data, found), details, scale, signed=False)
 
 
 ANALYSIS = Analysis(
-    "shiftnmf",
-    analyse,
-    settings=SETTINGS,
-    copies=2,
-    needs_events=False,
-    uses_contrasts=False,
-    check=check_even,
-    revision=2,
+    "shiftnmf", analyse, _OUTPUTS, ShiftnmfSettings, revision=2, check=check_even, needs_events=False, copies=2
 )

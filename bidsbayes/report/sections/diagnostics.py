@@ -1,40 +1,52 @@
 """The report's section on the residuals."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report import design
 from bidsbayes.report.blocks import Block, Picture, in_words
 from bidsbayes.report.brain import WARM, Brain, Layer
 from bidsbayes.report.figures import COLOURS, GREY, encode, panels
+from bidsbayes.report.section import Headline, Section
 
-TITLE = "Residual diagnostics"
 _TESTS = {"dependence": "cumulative periodogram", "correlation": "Durbin-Watson", "normality": "Shapiro-Wilk"}
 
 
-def _ladder(stored: Stored) -> tuple[list[str], np.ndarray]:
-    table = stored.table(Key(suffix="summary"))
-    return table["model"][::3], np.array(table["ratio"], float).reshape(-1, 3)
+@dataclass(frozen=True)
+class _Ladder:
+    models: list[str]
+    ratios: FloatArray  # (models, tests): the rejections over the number expected
+
+    @classmethod
+    def read(cls, stored: Stored) -> "_Ladder":
+        table = stored.table(Key(suffix="summary"))
+        return cls(table["model"][:: len(_TESTS)], np.array(table["ratio"], float).reshape(-1, len(_TESTS)))
 
 
-def headlines(stored: Stored) -> list[tuple[str, str]]:
+def headlines(stored: Stored) -> list[Headline]:
+    ratios = _Ladder.read(stored).ratios
     changes = [
         f"{test} from {first:.3g} to {last:.3g}"
-        for test, first, last in zip(_TESTS, *_ladder(stored)[1][[0, -1]], strict=True)
+        for test, first, last in zip(_TESTS, ratios[0], ratios[-1], strict=True)
     ]
-    return [("Rejections over expected", f"From the task alone to the full model: {in_words(changes)}. 1 is ideal.")]
+    finding = f"From the task alone to the full model: {in_words(changes)}. 1 is ideal."
+    return [Headline("Rejections over expected", finding)]
 
 
 def results(stored: Stored) -> list[Block]:
-    models, ratios = _ladder(stored)
+    ladder = _Ladder.read(stored)
+    first, *added, last = ladder.models
     figure, (axes,) = panels(right=2.8)
-    for (test, name), column, colour in zip(_TESTS.items(), ratios.T, COLOURS, strict=False):
+    for (test, name), column, colour in zip(_TESTS.items(), ladder.ratios.T, COLOURS, strict=False):
         axes.plot(column, "o-", color=colour, label=f"{test} ({name})")
     axes.axhline(1, color=GREY, linestyle="--")
     axes.set_yscale("symlog", linthresh=1)
     axes.set_yticks([0, 1, 10, 100, 1000], ["0", "1", "10", "100", "1000"])
-    axes.set_xticks(range(len(models)), [models[0], *(f"+ {name}" for name in models[1:-1]), models[-1]])
+    axes.set_xticks(range(len(ladder.models)), [first, *(f"+ {name}" for name in added), last])
     axes.set(ylabel="Rejections over expected", ylim=(-0.1, 1500))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     caption = (
@@ -57,3 +69,6 @@ def checks(stored: Stored) -> list[Block]:
 def methods(stored: Stored) -> list[str]:
     tests = in_words(list(_TESTS.values()))
     return [design.noise_model(stored), f"BLUS residuals were checked with the {tests} tests (Luo and Nichols, 2003)."]
+
+
+SECTION = Section("Residual diagnostics", headlines, results, methods, checks)
