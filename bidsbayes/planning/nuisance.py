@@ -1,5 +1,6 @@
 """Turns the terms of ``--nuisance`` into columns and censored volumes for one run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
