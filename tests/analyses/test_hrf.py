@@ -4,11 +4,17 @@ import pytest
 import requests
 
 from benchmarks.real_responses import FalseShapes, KnownShapes
+from bidsbayes.analyses.hrf.pooling import combine_runs
+from bidsbayes.common.errors import DataError
 from bidsbayes.design.response import DoubleGamma, convolve
+from bidsbayes.outputs.names import Key
+from bidsbayes.outputs.stored import stored_results
 from bidsbayes.simulate.balloon import balloon
 from bidsbayes.simulate.files import SPACE, Study
 from bidsbayes.simulate.signals import correlated_noise, jittered_events
+from tests.analyses.restating import assert_restated_as_fresh
 from tests.support import VOXELS, contents, one, small_study, table, values
+from tests.support import add_run as add_small_run
 
 SLICE = VOXELS.indices[:, 2]
 LAGS = np.arange(0, 25, 0.05)
@@ -146,3 +152,38 @@ def test_templateflow_with_the_real_client(app, out, study, tmp_path, monkeypatc
     served.update({".gz": save_atlas(tmp_path / "a.nii.gz", SLICE + 1).read_bytes(), "tsv": b"index\tname\n1\tVis_1\n"})
     assert image.name in app(study, *options).err
     assert table(out, "*regions").name[0] == "Vis_1" and one(out, "*dseg.json")
+
+
+def run_of(app, study, atlas, to, run):
+    app(study, "--analysis", "hrf", "--set=hrf.draws=50", "--atlas", atlas, to=to)
+    return next(stored for stored in stored_results(to, "01") if stored.stem.get("run") == run)
+
+
+def test_runs_are_pooled_only_under_one_atlas(app, study, tmp_path):
+    (tmp_path / "other").mkdir()
+    first = run_of(app, study, save_atlas(tmp_path / "a.nii"), tmp_path / "first", "1")
+    renamed = run_of(app, study, save_atlas(tmp_path / "b.nii"), tmp_path / "renamed", "2")
+    namesake = run_of(app, study, save_atlas(tmp_path / "other" / "a.nii", 4 - SLICE), tmp_path / "namesake", "2")
+    np.testing.assert_array_equal(combine_runs([first, renamed], first.settings).map(Key(suffix="dseg")), SLICE)
+    with pytest.raises(DataError, match=r"different atlases.*one --atlas"):
+        combine_runs([first, namesake], first.settings)
+
+
+def test_parcels_are_not_pooled_with_the_default_atlas(app, tmp_path, monkeypatch):
+    study = Study.create(tmp_path / "bids")
+    add_small_run(study, "sub-01_task-t_run-1")
+    add_small_run(study, "sub-01_task-t_run-2", seed=1, voxels=VOXELS.subset(SLICE < 3))
+    atlas = save_atlas(tmp_path / "a.nii", SLICE == 4)
+    monkeypatch.setattr("bidsbayes.planning.regions._standard", lambda space, home: atlas)
+    told = app(study, "--analysis", "hrf", "--set=hrf.draws=50", code=65, report=True).err
+    assert "different atlases" in told and "(a.nii)" in told and "(compact parcels" in told
+
+
+@pytest.mark.parametrize("model", ["series", "published"])
+@pytest.mark.parametrize("names", [["sub-01_task-t"], ["sub-01_task-t_run-1", "sub-01_task-t_run-2"]])
+@pytest.mark.parametrize("effect", ["0.5", "auto"])
+def test_another_threshold_is_applied_without_the_images(app, out, tmp_path, model, names, effect):
+    study = small_study(tmp_path / "bids", names)
+    atlas = save_atlas(tmp_path / "a.nii", SLICE + 1)
+    options = ("--analysis", "hrf", "--atlas", atlas, "--set=hrf.draws=50", f"--set=hrf.model={model}")
+    assert_restated_as_fresh(app, study, out, tmp_path / "fresh", options, f"--set=ppm.effect={effect}")

@@ -4,8 +4,9 @@ import pytest
 from bidsbayes.models.nulls import NullMap, null_rates, weighs_the_mean
 from bidsbayes.simulate.files import Study
 from bidsbayes.simulate.signals import correlated_noise
+from tests.analyses.restating import assert_restated_as_fresh
 from tests.analyses.test_thresholds import foreign_maps
-from tests.support import VOXELS, one, table
+from tests.support import VOXELS, one, small_study, table
 
 
 def test_made_up_conditions_pass_on_noise_that_fits(app, out, study):
@@ -55,3 +56,10 @@ def test_a_difference_of_cell_means_needs_no_sign_flips():
 def test_a_group_too_small_to_shuffle_is_refused(app, tmp_path):
     few = ("--participant-label", "00", "01", "02", "03")
     assert "too few" in app(*foreign_maps(tmp_path / "bids"), *few, "--analysis=nulls", level="group", code=65).err
+
+
+@pytest.mark.parametrize("names", [["sub-01_task-t"], ["sub-01_task-t_run-1", "sub-01_task-t_run-2"]])
+@pytest.mark.parametrize("effect", ["0.01", "auto"])
+def test_another_threshold_is_applied_without_the_images(app, out, tmp_path, names, effect):
+    study = small_study(tmp_path / "bids", names)
+    assert_restated_as_fresh(app, study, out, tmp_path / "fresh", ["--analysis=nulls"], f"--set=ppm.effect={effect}")

@@ -1,99 +1,161 @@
 """``hrf`` at the group level: each region's mean response over participants, and its time to peak."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from scipy.special import stdtrit
 
-from bidsbayes.analyses.groups.cohort import GroupAnalysis, GroupData, Member, enough, tell_left_out
-from bidsbayes.analyses.hrf.pooling import response_table
+from bidsbayes.analyses.base import GroupAnalysis
+from bidsbayes.analyses.groups.cohort import Cohort, Cohorts, GroupData, Member
+from bidsbayes.analyses.hrf.facts import GroupRegions
+from bidsbayes.analyses.hrf.tables import response_table
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.errors import DataError
-from bidsbayes.inputs.images import read_volume
+from bidsbayes.inputs.index import File
+from bidsbayes.inputs.maps import common_space, read_map
 from bidsbayes.inputs.tables import read_table
 from bidsbayes.models.shapes import timing
+from bidsbayes.outputs.formats import Columns
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.results import Result
-from bidsbayes.space.volume import Voxels
 
-_COLUMNS = (
-    "region",
-    "name",
-    "participants",
-    "time_to_peak",
-    "time_to_peak_lower",
-    "time_to_peak_upper",
-    "fwhm",
-    "reliable",
-)
+
+@dataclass(frozen=True)
+class _Response:
+    """One region's, in one file or one participant."""
+
+    label: int
+    name: str
+    reliable: bool
+    shape: FloatArray  # (times,)
+
+
+@dataclass(frozen=True)
+class _GroupRegion:
+    label: int
+    name: str
+    participants: int
+    band: FloatArray  # (3, times): the mean shape and the ends of its interval
+    peak: FloatArray  # (3,): the same for the time to peak
+    fwhm: float
+    reliable: bool
 
 
 def _beside(response: Path, ending: str) -> Path:
     return response.with_name(response.name.replace("_response.tsv", f"_{ending}"))
 
 
-def _shapes(member: Member, names: dict[int, str]) -> tuple[FloatArray, dict[int, tuple[bool, FloatArray]]]:
-    """The times, and by region whether the participant's shape is reliable and the shape, averaged over their files."""
-    found: dict[int, list[tuple[bool, FloatArray]]] = {}
-    for file in member.files:
-        regions, response = read_table(_beside(file.path, "regions.tsv"), ["region"]), read_table(file.path, ["region"])
-        shapes = response.numbers("mean").reshape(len(regions), -1)
-        for label, name, reliable, shape in zip(
-            regions.numbers("region"), regions.text("name"), regions.text("reliable"), shapes, strict=True
-        ):
-            names[int(label)] = name
-            found.setdefault(int(label), []).append((reliable == "true", shape))
-    best = {label: [entry for entry in entries if entry[0]] or entries for label, entries in found.items()}
-    return response.numbers("time")[: shapes.shape[1]], {
-        k: (own[0][0], np.mean([s for _, s in own], axis=0)) for k, own in best.items()
-    }
+def _read_times(path: Path) -> FloatArray:
+    return np.unique(read_table(path, ["region"]).numbers("time"))
+
+
+def _read_responses(path: Path) -> list[_Response]:
+    regions = read_table(_beside(path, "regions.tsv"), ["region"])
+    shapes = read_table(path, ["region"]).numbers("mean").reshape(len(regions), -1)
+    rows = zip(regions.numbers("region"), regions.text("name"), regions.text("reliable"), shapes, strict=True)
+    return [_Response(int(label), name, reliable == "true", shape) for label, name, reliable, shape in rows]
+
+
+def _by_label(responses: Sequence[_Response]) -> dict[int, list[_Response]]:
+    grouped: dict[int, list[_Response]] = {}
+    for response in responses:
+        grouped.setdefault(response.label, []).append(response)
+    return grouped
+
+
+def _average(responses: Sequence[_Response]) -> _Response:
+    """Of one region in a participant's files: over those in which it is reliable, if there are any."""
+    reliable = [response for response in responses if response.reliable]
+    shape = np.mean([response.shape for response in reliable or responses], axis=0)
+    return _Response(responses[-1].label, responses[-1].name, bool(reliable), shape)
+
+
+def _responses_of(member: Member) -> list[_Response]:
+    in_files = [response for file in member.files for response in _read_responses(file.path)]
+    return [_average(responses) for responses in _by_label(in_files).values()]
 
 
 def _interval(values: FloatArray) -> FloatArray:
     """The mean over the first axis, and the ends of its 95% interval."""
+    mean = values.mean(axis=0)
     reach = stdtrit(len(values) - 1, 0.975) * values.std(axis=0, ddof=1) / np.sqrt(len(values))
-    return np.array([values.mean(axis=0) + side * reach for side in (0, -1, 1)])
+    return np.array([mean, mean - reach, mean + reach])
 
 
-def analyse(data: GroupData) -> Result:
-    (cohort,) = data.cohorts
-    enough(cohort)
-    tell_left_out(cohort)
-    atlases = {sidecar.get("Atlas"): member for member in cohort.members for sidecar in member.sidecars}
+def _group_region(responses: Sequence[_Response], times: FloatArray) -> _GroupRegion:
+    """From one region's response in each of two or more participants."""
+    reliable = [response for response in responses if response.reliable]
+    # A shape fitted to noise would only blur the mean, so it counts only where too few are reliable.
+    counted = reliable if len(reliable) > 1 else responses
+    shapes = np.array([response.shape for response in counted])
+    peaks, widths = np.transpose([timing(times, shape) for shape in shapes])
+    return _GroupRegion(
+        label=responses[-1].label,
+        name=responses[-1].name,
+        participants=len(counted),
+        band=_interval(shapes),
+        peak=_interval(peaks),
+        fwhm=widths.mean(),
+        reliable=len(reliable) > 1 and 2 * len(reliable) >= len(responses),
+    )
+
+
+def _regions_table(regions: Sequence[_GroupRegion]) -> Columns:
+    peak, lower, upper = np.round([region.peak for region in regions], 3).T
+    return {
+        "region": [region.label for region in regions],
+        "name": [region.name for region in regions],
+        "participants": [region.participants for region in regions],
+        "time_to_peak": peak,
+        "time_to_peak_lower": lower,
+        "time_to_peak_upper": upper,
+        "fwhm": np.round([region.fwhm for region in regions], 3),
+        "reliable": [region.reliable for region in regions],
+    }
+
+
+def _require_one_atlas(cohort: Cohort) -> None:
+    atlases = dict.fromkeys(sidecar.about.atlas for sidecar in cohort.sidecars)
     if len(atlases) > 1:
         raise DataError(
             f"{cohort.members[-1].files[0].path.parent} and others use different regions: "
             f"{' and '.join(map(str, atlases))}. Run the participant level with one --atlas."
         )
-    names: dict[int, str] = {}
-    grids, people = zip(*(_shapes(member, names) for member in cohort.members), strict=True)
-    times, rows, bands = grids[0], [], []
-    for label in sorted(names):
-        held = [person[label] for person in people if label in person]
-        # A shape fitted to noise would only blur the mean, so it counts only where too few are reliable.
-        reliable = [shape for good, shape in held if good]
-        shapes = np.array(reliable if len(reliable) > 1 else [shape for _, shape in held])
-        if len(shapes) > 1:
-            peaks, widths = np.transpose([timing(times, shape) for shape in shapes])
-            trusted = len(reliable) > 1 and 2 * len(reliable) >= len(held)
-            rows.append(
-                (label, names[label], len(shapes), *_interval(peaks).round(3), round(widths.mean(), 3), trusted)
-            )
-            bands.append(_interval(shapes))
-    paths = [file.path for file in cohort.files]
-    if not rows:
-        raise DataError(
-            f"No region of {paths[0]} is shared by two participants. Run the participant level with one --atlas."
-        )
-    table = dict(zip(_COLUMNS, zip(*rows, strict=True), strict=True))
-    grid, labels = read_volume(_beside(paths[0], "dseg.nii.gz"))
-    voxels = Voxels(grid, labels > 0)
-    result = Result(voxels, voxels.mask * 1.0, arrays={"dseg": voxels.gather(labels)})
-    result.files[Key(suffix="response")] = response_table(table["region"], times, bands)
-    result.files[Key(suffix="regions")] = table
-    result.sources = dict.fromkeys(result.files, paths)
-    result.facts["cohorts"] = [cohort.facts]
+
+
+def _result_on(dseg: Path) -> Result:
+    """An empty result on the regions of a participant's label image."""
+    labels = read_map(dseg)
+    result = Result(common_space([dseg]).subset(labels > 0))
+    result.keep(GroupRegions(labels[labels > 0]))
     return result
 
 
-GROUP = GroupAnalysis(lambda file: file.suffix == "response" and file.entities.get("desc") == "hrf", analyse)
+def analyse(data: GroupData) -> Result:
+    (cohort,) = data.cohorts
+    cohort.require_group()
+    cohort.tell_left_out()
+    _require_one_atlas(cohort)
+    first = cohort.files[0].path
+    times = _read_times(first)
+    by_label = _by_label([response for member in cohort.members for response in _responses_of(member)])
+    shared = [label for label in sorted(by_label) if len(by_label[label]) > 1]
+    if not shared:
+        raise DataError(
+            f"No region of {first} is shared by two participants. Run the participant level with one --atlas."
+        )
+    regions = [_group_region(by_label[label], times) for label in shared]
+    result = _result_on(_beside(first, "dseg.nii.gz"))
+    result.add(Key(suffix="response"), response_table(shared, times, [region.band for region in regions]))
+    result.add(Key(suffix="regions"), _regions_table(regions))
+    result.keep(Cohorts([cohort.facts]))
+    return result
+
+
+def _leads(file: File) -> bool:
+    return file.suffix == "response" and file.entities.get("desc") == "hrf"
+
+
+GROUP = GroupAnalysis(_leads, analyse)

@@ -1,126 +1,103 @@
-"""``--analysis hrf``: each region's response shape, and each voxel's level under it."""
+"""``hrf`` over a participant's runs, or a lone one: shapes and levels from the runs' statistics."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from bidsbayes.analyses.base import Analysis, united
-from bidsbayes.analyses.data import RunData
-from bidsbayes.analyses.hrf import published as hrf_published
-from bidsbayes.analyses.hrf import series as hrf_series
-from bidsbayes.analyses.hrf.runs import RegionShape, canonical_shape, shape_times
-from bidsbayes.common.arrays import FloatArray, IntArray
-from bidsbayes.common.errors import listing
+from bidsbayes.analyses.about import About
+from bidsbayes.analyses.combining import united
+from bidsbayes.analyses.hrf import published_pooling, series_pooling
+from bidsbayes.analyses.hrf.canonical import canonical_shape
+from bidsbayes.analyses.hrf.facts import RunLayout, ShapeFacts
+from bidsbayes.analyses.hrf.pool import Pool, PooledFit, PooledRun, RegionShape
+from bidsbayes.analyses.hrf.settings import HrfSettings
+from bidsbayes.analyses.hrf.tables import regions_table, response_table
+from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.errors import DataError, listing
 from bidsbayes.common.notes import warn
-from bidsbayes.common.settings import Setting, count, number, one_of
-from bidsbayes.models.shapes import timing
+from bidsbayes.common.settings import Settings
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.results import Result
 from bidsbayes.outputs.stored import Stored
-from bidsbayes.planning.plan import Plan
-from bidsbayes.planning.regions import atlas_of
-from bidsbayes.planning.request import Request
 
-_MODELS = {"series": hrf_series, "published": hrf_published}
-SETTINGS = (
-    Setting(
-        "hrf.model",
-        "series",
-        one_of(*_MODELS),
-        "Fit each shape to the region's principal series, or to its voxels as published, which real noise misleads.",
-    ),
-    Setting("hrf.length", 25.0, number(least=10, below=61), "The seconds after which a response is over."),
-    Setting("hrf.step", 1.0, number(least=0.25, below=4), "The seconds between a shape's samples."),
-    Setting(
-        "hrf.draws",
-        600,
-        count(50, 100_000),
-        "The draws kept from each of four chains; a clear shape that has not settled gets up to five times as many.",
-    ),
-)
-_TRACES = 6
+_FIT_POOL = {"series": series_pooling.fit_pool, "published": published_pooling.fit_pool}
+_MOST_TRACES = 6
+_MOST_DRAWS_SHOWN = 400
 
 
-def response_table(regions: Sequence[int], times: FloatArray, bands: Sequence[FloatArray]) -> dict[str, Any]:
-    """One row for each region and time, from each region's (3, times) mean and its interval's ends."""
-    columns = dict(zip(("mean", "lower", "upper"), np.hstack(bands), strict=True))
-    return {"region": np.repeat(regions, len(times)), "time": np.tile(times, len(regions)), **columns}
+def _add_regions(result: Result, regions: Sequence[RegionShape], times: FloatArray, about: About) -> None:
+    dseg = np.zeros(len(result.domain), np.int32)
+    for region in regions:
+        dseg[region.voxels] = region.label
+    labels = [region.label for region in regions]
+    bands = [region.band for region in regions]
+    result.add(Key(suffix="regions"), regions_table(regions, times), about)
+    result.add(Key(suffix="response"), response_table(labels, times, bands), about)
+    result.add(Key(suffix="dseg"), dseg, about)
 
 
-def _regions_table(regions: Sequence[RegionShape], times: FloatArray) -> dict[str, Any]:
-    peaks, widths = np.round([timing(times, region.band[0]) for region in regions], 3).T
-    return {
-        "region": [region.label for region in regions],
-        "name": [region.name for region in regions],
-        "voxels": [len(region.voxels) for region in regions],
-        "time_to_peak": peaks,
-        "fwhm": widths,
-        "rhat": [round(region.rhat, 4) for region in regions],
-        "ess": [round(region.ess) for region in regions],
-        "reliable": [region.reliable for region in regions],
-        "p": [float(f"{region.p:.3g}") for region in regions],
-    }
+def _thinned(trace: FloatArray) -> FloatArray:
+    return trace[:, :: 1 + trace.shape[1] // _MOST_DRAWS_SHOWN]
 
 
-def _add_convergence(result: Result, regions: Sequence[RegionShape]) -> None:
-    stuck = [region for region in regions if region.clear and not region.converged]
+def _shape_facts(fit: PooledFit, stuck: Sequence[RegionShape], atlas: str, hrf: HrfSettings) -> ShapeFacts:
+    worst = sorted(stuck, key=lambda region: -region.rhat)[:_MOST_TRACES]
+    return ShapeFacts(
+        atlas=atlas,
+        levels=fit.levels,
+        canonical=np.pad(canonical_shape(hrf), 1),
+        agreement=np.array([region.agreement for region in fit.regions]),
+        stuck=[region.name for region in worst],
+        traces={index: _thinned(region.trace) for index, region in enumerate(worst)},
+        level_maps=fit.level_maps,
+        prior_band=fit.prior_band,
+        baselines=fit.baselines,
+    )
+
+
+def _add_pooled(result: Result, pool: Pool, settings: Settings) -> None:
+    hrf = settings.of(HrfSettings)
+    atlas = pool.runs[0].layout.atlas
+    fit = _FIT_POOL[hrf.model](result, pool, settings)
+    stuck = [region for region in fit.regions if region.clear and not region.converged]
     if stuck:
         names = listing(region.name for region in stuck)
         warn(f"The chains did not converge in these regions, which are marked unreliable: {names}. Raise hrf.draws.")
-    shown = sorted(stuck, key=lambda region: -region.rhat)[:_TRACES]
-    result.facts["stuck"] = [region.name for region in shown]
-    for index, region in enumerate(shown):
-        result.arrays[f"trace_{index}"] = region.trace[:, :: 1 + region.trace.shape[1] // 400]
-    result.arrays["agreement"] = np.array([region.agreement for region in regions])
+    _add_regions(result, fit.regions, hrf.times, About(atlas=atlas))
+    result.keep(_shape_facts(fit, stuck, atlas, hrf))
 
 
-def _pool(result: Result, runs: Sequence[Stored | Result], positions: Sequence[IntArray], request: Request) -> Result:
-    regions = _MODELS[request.settings["hrf.model"]].fit_regions(result, runs, positions, request)
-    times, atlas = shape_times(request.settings), runs[0].facts["atlas"]
-    labels = np.zeros(len(result.domain), np.int32)
-    for region in regions:
-        labels[region.voxels] = region.label
-    files: dict[str, Any] = {
-        "regions": _regions_table(regions, times),
-        "response": response_table([region.label for region in regions], times, [region.band for region in regions]),
-        "dseg": labels,
-    }
-    for suffix, content in files.items():
-        result.files[Key(suffix=suffix)] = content
-        result.metadata[Key(suffix=suffix)] = {"Atlas": atlas}
-    result.facts["atlas"] = atlas
-    result.arrays["canonical"] = np.pad(canonical_shape(request.settings), 1)
-    _add_convergence(result, regions)
+def _atlas_name(run: Stored) -> str:
+    return run.facts(RunLayout).atlas
+
+
+def _have_one_atlas(first: Stored, second: Stored) -> bool:
+    if first.recipe.atlas != second.recipe.atlas:
+        return False
+    # An atlas that was asked for is known by its content, whatever its file's name. The default one gives way to
+    # parcels in a run that it does not cover, which only the name tells.
+    return first.settings.options.atlas is not None or _atlas_name(first) == _atlas_name(second)
+
+
+def _require_one_atlas(runs: Sequence[Stored]) -> None:
+    """A label would otherwise stand for one place in one run and for another in the next."""
+    first = runs[0]
+    for run in runs:
+        if not _have_one_atlas(first, run):
+            raise DataError(
+                f"The regions of {first.stem} ({_atlas_name(first)}) and of {run.stem} ({_atlas_name(run)}) come from "
+                "different atlases, so their shapes cannot be pooled. Analyse all runs with one --atlas, or --set "
+                "participant.combine=none."
+            )
+
+
+def combine_runs(runs: Sequence[Stored], settings: Settings) -> Result:
+    result, positions = united(runs)
+    _require_one_atlas(runs)
+    _add_pooled(result, Pool(list(map(PooledRun, runs, positions))), settings)
     return result
 
 
-def analyse(data: RunData) -> Result:
-    return _MODELS[data.settings["hrf.model"]].run_statistics(data)
-
-
-def combine_runs(runs: Sequence[Stored], request: Request) -> Result:
-    result, positions = united(runs)
-    return _pool(result, runs, positions, request)
-
-
-def finish(result: Result, request: Request) -> Result:
-    return _pool(result, [result], [np.arange(len(result.domain))], request)
-
-
-def check(plan: Plan, request: Request) -> None:
-    atlas_of(plan.run, request)
-
-
-ANALYSIS = Analysis(
-    "hrf",
-    analyse,
-    combine_runs,
-    SETTINGS,
-    uses=["ppm", "glm", "participant", "atlas"],
-    checks_timing=True,
-    copies=2,
-    check=check,
-    finish=finish,
-    revision=2,
-)
+def finish(result: Result, settings: Settings) -> None:
+    alone = PooledRun(result, np.arange(len(result.domain)))
+    _add_pooled(result, Pool([alone]), settings)

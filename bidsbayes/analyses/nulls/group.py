@@ -1,81 +1,112 @@
 """``nulls`` at the group level: the group's model and prior on permuted or sign-flipped residuals."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from bidsbayes.analyses.base import GroupAnalysis
 from bidsbayes.analyses.glm import group as group_glm
 from bidsbayes.analyses.glm.group_model import GroupModel, group_models
-from bidsbayes.analyses.groups.cohort import GroupAnalysis, GroupData
-from bidsbayes.analyses.nulls.run import SAMPLE, SUMMARY, as_columns, count_null, summary_rows
-from bidsbayes.analyses.posterior import choose_prior
+from bidsbayes.analyses.groups.cohort import Cohorts, GroupData
+from bidsbayes.analyses.nulls.summary import SAMPLE, SUMMARY, SummaryRow, as_columns, count_null, summary_rows
+from bidsbayes.analyses.priors import Question, choose_prior
 from bidsbayes.common.errors import DataError, UsageError
 from bidsbayes.models.estimates import Estimate, concatenate
 from bidsbayes.models.group_noise import Maps, find_group_noise
 from bidsbayes.models.nulls import NullMap, residual_maps, shuffled, weighs_the_mean
+from bidsbayes.outputs.formats import Columns
 from bidsbayes.outputs.results import Result
 from bidsbayes.parallel import each
-from bidsbayes.space.volume import Voxels
+from bidsbayes.space.domain import Domain
 
 SHUFFLES = 100
 _LEAST_DOF = 5
 _REMEDY = "Look for outlying participants, try group.errors=student, and keep glm.prior=adaptive."
 
 
-def _null_maps(model: GroupModel, residuals: Maps, terms: list[str], *, flip: bool) -> dict[str, list[NullMap]]:
-    request = model.data.request
-    prior = choose_prior(request.settings, residuals.effects.shape[1])
+@dataclass(frozen=True)
+class _Row:
+    contrast: str
+    term: str
+    method: str
+    rate: SummaryRow
 
-    def one(index: int) -> list[NullMap]:
-        maps = shuffled(residuals, np.random.default_rng([request.seed, index]), flip=flip)
+
+def _null_maps(
+    model: GroupModel, residuals: Maps, domain: Domain, terms: Sequence[str], *, flip: bool
+) -> dict[str, list[NullMap]]:
+    """Each term's counts in each shuffle of the residuals on `domain`."""
+    settings = model.data.settings
+    prior = choose_prior(settings, len(domain))
+
+    def count_shuffle(index: int) -> dict[str, NullMap]:
+        maps = shuffled(residuals, np.random.default_rng([settings.options.random_seed, index]), flip=flip)
         fit = model.fit(maps, terms)
+        fitted = domain.subset(fit.fitted)
         shared = find_group_noise(maps.effects, maps.variances, model.design.matrix, fit.tau).subset(fit.fitted)
-        counted = []
+        counted = {}
         for term, everywhere in zip(terms, fit.estimates, strict=True):
             estimate = concatenate([everywhere], fit.fitted)
             assert isinstance(estimate, Estimate)
-            counted.append(count_null(estimate, shared, model.threshold(term), prior, request.settings))
+            counted[term] = count_null(Question(estimate, model.threshold(term), fitted, shared, settings), prior)
         return counted
 
-    return dict(zip(terms, map(list, zip(*each(one, range(SHUFFLES)), strict=True)), strict=True))
+    shuffles = each(count_shuffle, range(SHUFFLES))
+    return {term: [counted[term] for counted in shuffles] for term in terms}
 
 
-def _rows(model: GroupModel) -> list[dict[str, Any]]:
-    """The rates of each term that has a PPM. A term that weighs the mean needs sign flips."""
+def _require_enough(model: GroupModel) -> None:
     people, columns = model.design.matrix.shape
     if people - columns < _LEAST_DOF:
         raise DataError(
             f"{people} participants with {model.name}, as in {model.cohort.files[0].path}, are too few to shuffle into "
             f"null maps. This design needs {columns + _LEAST_DOF}; leave nulls out of --analysis."
         )
+
+
+def _rows(model: GroupModel) -> list[_Row]:
+    """The rates of each term that has a PPM. A term that weighs the mean needs sign flips."""
+    _require_enough(model)
+    matrix = model.design.matrix
+    domain = model.stack.domain.subset(model.stack.sampled(SAMPLE))
     sample = model.sample(SAMPLE)
-    residuals = residual_maps(sample, model.fit(sample, []).tau, model.design.matrix)
-    voxels = residuals.effects.shape[1]
+    residuals = residual_maps(sample, model.fit(sample, []).tau, matrix)
     single = {name: term.weights[0] for name, term in model.terms.items() if len(term.weights) == 1}
     rows = []
     for flip, method in ((True, "sign flips"), (False, "permutations")):
-        terms = [name for name, weights in single.items() if weighs_the_mean(weights, model.design.matrix) == flip]
+        terms = [name for name, weights in single.items() if weighs_the_mean(weights, matrix) == flip]
         if not terms:
             continue
-        for term, maps in _null_maps(model, residuals, terms, flip=flip).items():
-            labels = {"contrast": model.name, "term": term, "method": method}
-            what = f"{method} for the term {term} of {model.name}"
-            rows += [labels | row for row in summary_rows(maps, voxels, what, _REMEDY)]
+        for term, maps in _null_maps(model, residuals, domain, terms, flip=flip).items():
+            rates = summary_rows(maps, len(domain), f"{method} for the term {term} of {model.name}", _REMEDY)
+            rows += [_Row(model.name, term, method, rate) for rate in rates]
     return rows
 
 
+def _table(rows: Sequence[_Row]) -> Columns:
+    return {
+        "contrast": [row.contrast for row in rows],
+        "term": [row.term for row in rows],
+        "method": [row.method for row in rows],
+        **as_columns([row.rate for row in rows]),
+    }
+
+
 def analyse(data: GroupData) -> Result:
-    rows, masks, cohorts, sources = [], [], [], []
+    rows = []
+    domains = []
+    cohorts = []
     for model in group_models(data):
         rows += _rows(model)
-        masks.append(model.stack.voxels)
-        cohorts.append(model.cohort.facts)
-        sources += [file.path for file in model.cohort.files]
+        domains.append(model.stack.domain)
+        cohorts.append(model.cohort)
     if not rows:
         raise UsageError("The group design has only joint tests, which have no PPM for nulls to check. Leave it out.")
-    voxels = Voxels.union(masks)
-    files = {SUMMARY: as_columns(rows)}
-    return Result(voxels, voxels.mask * 1.0, dict(files), sources={SUMMARY: sources}, facts={"cohorts": cohorts})
+    result = Result(domains[0].union(domains))
+    result.add(SUMMARY, _table(rows), sources=[file.path for cohort in cohorts for file in cohort.files])
+    result.keep(Cohorts([cohort.facts for cohort in cohorts]))
+    return result
 
 
 GROUP = GroupAnalysis(group_glm.GROUP.leads, analyse, pairs=True, by_default=False)

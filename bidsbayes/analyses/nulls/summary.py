@@ -1,0 +1,50 @@
+"""What both levels of ``nulls`` share: counting the findings in a null map, and the table of rates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+from bidsbayes.analyses.posterior import findings
+from bidsbayes.analyses.priors import Prior, Question
+from bidsbayes.common.notes import warn
+from bidsbayes.models.nulls import NullMap, Rate, null_rates
+from bidsbayes.outputs.formats import Columns
+from bidsbayes.outputs.names import Key
+
+SAMPLE = 10_000  # voxels
+SUMMARY = Key(suffix="summary")
+
+
+@dataclass(frozen=True)
+class SummaryRow:
+    measure: str
+    observed: float
+    nominal: float
+    limit: float
+    too_high: bool
+    maps: int
+    voxels: int
+
+
+def count_null(question: Question, prior: Prior) -> NullMap:
+    found = findings(prior.posterior(question), question.settings.ppm)
+    return NullMap.of(question.estimate.z, found.count)
+
+
+def _in_words(rate: Rate) -> str:
+    return f"the rate of {rate.measure} is {100 * rate.observed:.2g}% where {100 * rate.nominal:.1g}% is nominal"
+
+
+def summary_rows(maps: list[NullMap], voxels: int, what: str, remedy: str) -> list[SummaryRow]:
+    """The rates of some null maps, with a warning if one is too high."""
+    rates = null_rates(maps)
+    if high := [_in_words(rate) for rate in rates if rate.too_high]:
+        text = f"With {what}, {' and '.join(high)}. The real maps are then too confident too. {remedy}"
+        warn(text, of_posterior=True)
+    return [
+        SummaryRow(rate.measure, rate.observed, rate.nominal, rate.limit, rate.too_high, len(maps), voxels)
+        for rate in rates
+    ]
+
+
+def as_columns(rows: Sequence[SummaryRow]) -> Columns:
+    return {entry.name: [getattr(row, entry.name) for row in rows] for entry in fields(SummaryRow)}
