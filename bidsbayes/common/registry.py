@@ -25,7 +25,3 @@ REGISTRY = {
     "convsparse": Entry("components.convsparse:ANALYSIS", "decomposition:CONVSPARSE"),
     "shiftcp": Entry("components.shiftcp:ANALYSIS", "decomposition:SHIFTCP"),
 }
-import os  # TEMPORARY
-
-if os.environ.get("ONLY"):
-    REGISTRY = {name: entry for name, entry in REGISTRY.items() if name in os.environ["ONLY"].split()}
