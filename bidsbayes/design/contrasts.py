@@ -1,5 +1,6 @@
 """Contrasts: as the user names them, and as weights on one design's columns."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -40,11 +41,8 @@ class Contrast:
 
     @property
     def text(self) -> str:
-        def term(name: str, weight: float) -> str:
-            size = "" if abs(weight) == 1 else f"{abs(weight):.6g}*"
-            return f"{'-' if weight < 0 else '+'} {size}{name if name.isidentifier() else f'`{name}`'}"
-
-        return "; ".join(" ".join(term(*item) for item in row.items()).removeprefix("+ ") for row in self.rows)
+        """The contrast as an expression that `parse` reads."""
+        return "; ".join(_row_text(row) for row in self.rows)
 
     def missing_from(self, design: Design) -> list[str]:
         known = {*design.names, *design.conditions}
@@ -60,9 +58,20 @@ class Contrast:
                     f"The contrast '{self.name}' adds a periodic condition to one that is not. Separate them with ;."
                 )
             rows.extend(np.sum(parts, axis=0))
-        if not (rows := independent_rows(rows)):
+        rows = independent_rows(rows)
+        if not rows:
             raise DataError(f"The weights of the contrast '{self.name}' cancel. Correct it.")
         return np.array(rows)
+
+
+def _row_text(row: Mapping[str, float]) -> str:
+    terms = []
+    for name, weight in row.items():
+        sign = "-" if weight < 0 else "+"
+        factor = "" if abs(weight) == 1 else f"{abs(weight):.6g}*"
+        spelling = name if name.isidentifier() else f"`{name}`"
+        terms.append(f"{sign} {factor}{spelling}")
+    return " ".join(terms).removeprefix("+ ")
 
 
 def independent_rows(rows: Iterable[FloatArray], tolerance: float | None = None) -> list[FloatArray]:
@@ -79,21 +88,29 @@ def _selector(design: Design, term: str) -> FloatArray:
     of_condition = np.array([column.condition == term and column.weighed for column in design.columns])
     if any(column.periodic for column in design.columns if column.condition == term):
         return np.eye(len(of_condition))[of_condition]
-    return np.atleast_2d(of_condition if of_condition.any() else np.array(design.names) == term) * 1.0
+    if of_condition.any():
+        return np.array([of_condition], float)
+    return np.array([[name == term for name in design.names]], float)
+
+
+def _null_space(matrix: FloatArray) -> FloatArray:
+    """Orthonormal rows that span the combinations of columns which come to nothing."""
+    rows, columns = matrix.shape
+    _, singular, right = np.linalg.svd(matrix, full_matrices=rows < columns)
+    rank = np.sum(singular > 1e-7 * singular[0])
+    return right[rank:]
 
 
 def check_estimable(name: str, weights: FloatArray, matrix: FloatArray, columns: Sequence[str]) -> None:
     """Refuse (rows, columns) weights whose value the design leaves open, naming the columns that are collinear."""
     scale = np.linalg.norm(matrix, axis=0)
     scale[scale == 0] = 1
-    _, singular, right = np.linalg.svd(matrix / scale, full_matrices=len(matrix) < len(columns))
-    null = right[np.sum(singular > 1e-7 * singular[0]) :]
+    null = _null_space(matrix / scale)
     for row in weights / scale:
         unseen = null.T @ (null @ row) / np.linalg.norm(row)
         if np.linalg.norm(unseen) > 1e-5:
-            involved = [
-                column for column, part in zip(columns, unseen, strict=True) if abs(part) > 0.02 * max(abs(unseen))
-            ]
+            shares = np.abs(unseen)
+            involved = list(itertools.compress(columns, shares > 0.02 * shares.max()))
             cause = "are collinear" if len(involved) > 1 else "is zero"
             raise DataError(
                 f"The contrast '{name}' cannot be estimated, because {listing(involved)} {cause} in the design. "

@@ -2,8 +2,9 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,15 @@ from bidsbayes.design.contrasts import Contrast, check_estimable, independent_ro
 from bidsbayes.design.slopes import NO_SLOPE
 
 _CATEGORY = re.compile(r"C\(\s*(?:`([^`]+)`|([\w.]+))\s*\)")
+_NOT_PLAIN = re.compile(r"[^\w\s.+:*()]|\*\s*\*|\w\s*\(")  # another operator, a power or a call
+_REMEDY = "Use column names with +, : and *, such as 'age + group'; put odd names between backticks."
+
+Term = tuple[str, ...]  # a product of variables
 
 
 @dataclass(frozen=True)
 class Formula:
-    terms: tuple[tuple[str, ...], ...] = ()  # each is a product of variables
+    terms: tuple[Term, ...] = ()
     categorical: frozenset[str] = frozenset()  # written as C(name)
 
     @property
@@ -27,32 +32,47 @@ class Formula:
     @classmethod
     def parse(cls, text: str) -> "Formula":
         """Read names joined by ``+``, ``:`` and ``*``, with brackets, backticks and ``C(name)``."""
-        import formulaic
+        _check_plain(text)
+        terms = []
+        categorical = set()
+        for factors in _factors_beyond_the_mean(text):
+            names = []
+            for factor in factors:
+                if match := _CATEGORY.fullmatch(factor.expr):
+                    name = match[1] or match[2]
+                    categorical.add(name)
+                elif factor.eval_method.name == "LOOKUP":
+                    name = factor.expr
+                else:
+                    raise UsageError(
+                        f"The group formula holds '{factor.expr}', which is not a column's name. {_REMEDY}"
+                    )
+                names.append(name)
+            if names != ["mean"]:
+                terms.append(tuple(names))
+        return cls(tuple(terms), frozenset(categorical))
 
-        bare = re.sub(r"`[^`]+`", "x", _CATEGORY.sub("x", text)).strip().removeprefix("~")
-        remedy = "Use column names with +, : and *, such as 'age + group'; put odd names between backticks."
-        if (
-            re.search(r"[^\w\s.+:*()]|\*\s*\*|\w\s*\(", bare)
-            or len(text) > 1000
-            or bare.count("*") > 6
-            or bare.count("(") > 8
-        ):
-            raise UsageError(f"The group formula '{text[:80]}' is not a short, plain formula. {remedy}")
-        try:
-            terms = [term.factors for term in formulaic.Formula(text)]  # type: ignore[attr-defined]
-        except (formulaic.errors.FormulaicError, SyntaxError, ValueError):
-            raise UsageError(f"The group formula '{text}' cannot be read. {remedy}") from None
-        if not terms or [factor.expr for factor in terms[0]] != ["1"]:
-            raise UsageError(f"The group formula '{text}' drops the mean, which is always there. Leave out the 0.")
-        names, categorical = {}, set()
-        for factor in itertools.chain(*terms[1:]):
-            if match := _CATEGORY.fullmatch(factor.expr):
-                categorical.add(match[1] or match[2])
-            elif factor.eval_method.name != "LOOKUP":
-                raise UsageError(f"The group formula holds '{factor.expr}', which is not a column's name. {remedy}")
-            names[factor.expr] = match[1] or match[2] if match else factor.expr
-        products = (tuple(names[factor.expr] for factor in term) for term in terms[1:])
-        return cls(tuple(term for term in products if term != ("mean",)), frozenset(categorical))
+
+def _check_plain(text: str) -> None:
+    """Refuse what formulaic would evaluate, and what would expand into very many terms."""
+    bare = _CATEGORY.sub("x", text)
+    bare = re.sub(r"`[^`]+`", "x", bare).strip().removeprefix("~")
+    too_large = len(text) > 1000 or bare.count("*") > 6 or bare.count("(") > 8
+    if too_large or _NOT_PLAIN.search(bare):
+        raise UsageError(f"The group formula '{text[:80]}' is not a short, plain formula. {_REMEDY}")
+
+
+def _factors_beyond_the_mean(text: str) -> list[Any]:
+    """formulaic's factors of each term."""
+    import formulaic
+
+    try:
+        terms = [term.factors for term in formulaic.Formula(text)]  # type: ignore[attr-defined]
+    except (formulaic.errors.FormulaicError, SyntaxError, ValueError):
+        raise UsageError(f"The group formula '{text}' cannot be read. {_REMEDY}") from None
+    if not terms or [factor.expr for factor in terms[0]] != ["1"]:
+        raise UsageError(f"The group formula '{text}' drops the mean, which is always there. Leave out the 0.")
+    return terms[1:]
 
 
 @dataclass(frozen=True)
@@ -64,75 +84,121 @@ class GroupDesign:
     spreads: FloatArray  # (columns,), as in `slopes`
 
     def weights(self, contrast: Contrast) -> FloatArray:
+        """(rows, columns) weights, without the rows that follow from earlier ones."""
         for term in contrast.terms:
             if term not in self.aliases:
                 raise UsageError(
                     f"The group contrast '{contrast.name}' names '{term}', which the group design lacks. "
                     f"{suggest(term, self.aliases)}"
                 )
-        asked = (np.sum([weight * self.aliases[term] for term, weight in row.items()], axis=0) for row in contrast.rows)
-        if not (rows := independent_rows(asked, 1e-10)):
+        rows = independent_rows(map(self._row, contrast.rows), tolerance=1e-10)
+        if not rows:
             raise UsageError(f"The weights of the group contrast '{contrast.name}' cancel. Correct it.")
         return np.array(rows)
 
+    def _row(self, weights: Mapping[str, float]) -> FloatArray:
+        return np.sum([weight * self.aliases[term] for term, weight in weights.items()], axis=0)
 
-def _coding(name: str, values: Array) -> tuple[dict[str, FloatArray], dict[str, FloatArray]]:
-    """A variable's columns, and for a category the columns' values at each level."""
+
+@dataclass(frozen=True)
+class _Coding:
+    """A variable as columns of the design."""
+
+    columns: dict[str, FloatArray]  # each is (participants,)
+    levels: dict[str, FloatArray]  # for a category, the columns' values at each level
+    spread: float | None = None  # for a number, its sd
+
+
+def _coding(name: str, values: Array) -> _Coding:
     levels = sorted(set(values), key=lambda level: (str(level).casefold(), level))
     if len(levels) < 2:
         raise DataError(f"'{name}' is {levels[0]} for every participant analysed. Leave it out of the group formula.")
     if values.dtype.kind == "f":
-        return {name: values - values.mean()}, {}
-    codes = (
-        np.array([[-0.5], [0.5]])
-        if len(levels) == 2
-        else np.vstack([np.eye(len(levels) - 1), -np.ones(len(levels) - 1)])
-    )
-    names = [name] if len(levels) == 2 else [f"{name}[{level}]" for level in levels[:-1]]
+        return _Coding(columns={name: values - values.mean()}, levels={}, spread=values.std(ddof=1))
+    if len(levels) == 2:
+        names = [name]
+        codes = np.array([[-0.5], [0.5]])
+    else:
+        names = [f"{name}[{level}]" for level in levels[:-1]]
+        codes = np.vstack([np.eye(len(names)), -np.ones(len(names))])
     rows = codes[[levels.index(value) for value in values]]
-    return dict(zip(names, rows.T, strict=True)), dict(zip(levels, codes, strict=True))
+    return _Coding(columns=dict(zip(names, rows.T, strict=True)), levels=dict(zip(levels, codes, strict=True)))
 
 
-def group_design(formula: Formula, covariates: Mapping[str, Array], count: int) -> GroupDesign:
-    """Numbers are centred and categories sum to zero, so that ``mean`` stays the group mean."""
-    coded = {name: _coding(name, covariates[name]) for name in formula.variables}
-    columns, spans = {"mean": np.ones(count)}, {}
+def _columns(
+    formula: Formula, codings: Mapping[str, _Coding], count: int
+) -> tuple[dict[str, FloatArray], dict[Term, slice]]:
+    """The design's columns by name, and which of them belong to each term."""
+    columns = {"mean": np.ones(count)}
+    spans = {}
     for term in formula.terms:
         start = len(columns)
-        for parts in itertools.product(*(coded[name][0].items() for name in term)):
-            columns[":".join(name for name, _ in parts)] = np.prod([values for _, values in parts], axis=0)
+        for names in itertools.product(*(codings[variable].columns for variable in term)):
+            factors = [codings[variable].columns[name] for variable, name in zip(term, names, strict=True)]
+            columns[":".join(names)] = np.prod(factors, axis=0)
             if len(columns) >= count:
                 raise DataError(
                     f"{count} participants are too few for a group design of {len(columns)} or more columns. "
                     "Simplify the group formula."
                 )
         spans[term] = slice(start, len(columns))
-    names, matrix, unit = list(columns), np.column_stack(list(columns.values())), np.eye(len(columns))
-    for name, row in zip(names[::-1], unit[::-1], strict=True):
-        check_estimable(name, row[None], matrix, names)
-    aliases = dict(zip(names, unit, strict=True))
-    terms = {"mean": (unit[:1], "the group mean")}
-    for term, span in spans.items():
-        name, levels = ":".join(term), coded[term[0]][1]
-        terms[name] = (unit[span], "the interaction" if len(term) > 1 else _meaning(name, list(levels)))
-        for level, code in levels.items() if len(term) == 1 else ():
-            spellings = (level, f"{name}[{level}]", f"{name}[T.{level}]", f"{name}.{level}", f"{name}_{level}")
-            shared = (
-                sum(level in others for _, others in coded.values()) > 1
-                or level in formula.variables
-                or level == "mean"
-            )
-            aliases |= dict.fromkeys(spellings[shared:], unit[0] + code @ unit[span])
-            if len(levels) > 2:
-                terms[f"{name}[{level}]"] = ((code @ unit[span])[None], f"{level} minus the mean")
-    spreads = np.full(len(names), NO_SLOPE)
-    for term, span in spans.items():
-        if numbers := [covariates[name] for name in term if covariates[name].dtype.kind == "f"]:
-            spreads[span] = np.prod([values.std(ddof=1) for values in numbers])
-    return GroupDesign(names, matrix, terms, aliases, spreads)
+    return columns, spans
 
 
-def _meaning(name: str, levels: Sequence[str]) -> str:
+def _meaning(term: Term, codings: Mapping[str, _Coding]) -> str:
+    if len(term) > 1:
+        return "the interaction"
+    (variable,) = term
+    levels = list(codings[variable].levels)
+    if not levels:
+        return f"the slope per unit of {variable}"
     if len(levels) == 2:
         return f"{levels[1]} minus {levels[0]}"
-    return f"any difference between {listing(levels)}" if levels else f"the slope per unit of {name}"
+    return f"any difference between {listing(levels)}"
+
+
+def _spellings(variable: str, level: str, codings: Mapping[str, _Coding]) -> list[str]:
+    """The names by which a contrast may refer to a level. It may stand alone if nothing else has its name."""
+    qualified = [f"{variable}[{level}]", f"{variable}[T.{level}]", f"{variable}.{level}", f"{variable}_{level}"]
+    owners = sum(level in coding.levels for coding in codings.values())
+    if owners > 1 or level in codings or level == "mean":
+        return qualified
+    return [level, *qualified]
+
+
+def _spread(term: Term, codings: Mapping[str, _Coding]) -> float:
+    spreads = [codings[variable].spread for variable in term]
+    of_numbers = [spread for spread in spreads if spread is not None]
+    return float(np.prod(of_numbers)) if of_numbers else NO_SLOPE
+
+
+def group_design(formula: Formula, covariates: Mapping[str, Array], count: int) -> GroupDesign:
+    """The design of `count` participants, from each variable's (participants,) floats or texts.
+
+    Numbers are centred and categories sum to zero, so that ``mean`` stays the group mean.
+    """
+    codings = {name: _coding(name, covariates[name]) for name in formula.variables}
+    columns, spans = _columns(formula, codings, count)
+    names = list(columns)
+    matrix = np.column_stack(list(columns.values()))
+    unit = np.eye(len(names))
+    aliases = dict(zip(names, unit, strict=True))
+    for name in reversed(names):  # of collinear columns, the one added last is blamed
+        check_estimable(name, aliases[name][None], matrix, names)
+
+    mean = unit[0]
+    terms = {"mean": (mean[None], "the group mean")}
+    spreads = np.full(len(names), NO_SLOPE)
+    for term, span in spans.items():
+        name = ":".join(term)
+        terms[name] = (unit[span], _meaning(term, codings))
+        spreads[span] = _spread(term, codings)
+        if len(term) > 1:
+            continue
+        levels = codings[name].levels
+        for level, code in levels.items():
+            departure = code @ unit[span]
+            aliases |= dict.fromkeys(_spellings(name, level, codings), mean + departure)
+            if len(levels) > 2:
+                terms[f"{name}[{level}]"] = (departure[None], f"{level} minus the mean")
+    return GroupDesign(names, matrix, terms, aliases, spreads)

@@ -32,14 +32,20 @@ def modulator_spread(amplitudes: FloatArray, *, beside_main_effect: bool = True)
     return float(np.sqrt(np.sum((amplitudes - centre) ** 2) / (len(amplitudes) - 1)))
 
 
+def _onsets(events: FloatArray) -> FloatArray:
+    """To the millisecond, so that those of two conditions compare."""
+    return events[:, 0].round(3)
+
+
 def condition_spreads(conditions: Mapping[str, FloatArray]) -> dict[str, float]:
     """The spread of each condition, from its (events, 3) onsets, durations and amplitudes."""
-    plain = [events[:, 0] for events in conditions.values() if len(events) and _is_constant(events[:, 2])]
-    main_onsets = np.concatenate([[], *plain]).round(3)
-    return {
-        name: modulator_spread(events[:, 2], beside_main_effect=bool(np.isin(events[:, 0].round(3), main_onsets).all()))
-        for name, events in conditions.items()
-    }
+    unmodulated = [events for events in conditions.values() if len(events) and _is_constant(events[:, 2])]
+    main_onsets = [onset for events in unmodulated for onset in _onsets(events)]
+    spreads = {}
+    for name, events in conditions.items():
+        has_main_effect = bool(np.isin(_onsets(events), main_onsets).all())
+        spreads[name] = modulator_spread(events[:, 2], beside_main_effect=has_main_effect)
+    return spreads
 
 
 def covariate_spread(values: FloatArray) -> float:
@@ -55,12 +61,13 @@ def covariate_spread(values: FloatArray) -> float:
 def run_spreads(design: Design, conditions: Mapping[str, FloatArray]) -> FloatArray:
     """The spread of each column of a run's design, given each condition's onsets, durations and amplitudes."""
     of_conditions = condition_spreads(conditions)
-    return np.array(
-        [
-            of_conditions[column.condition] if column.condition else covariate_spread(values)
-            for column, values in zip(design.columns, design.matrix[design.keep].T, strict=True)
-        ]
-    )
+    spreads = []
+    for column in design.columns:
+        if column.condition:
+            spreads.append(of_conditions[column.condition])
+        else:
+            spreads.append(covariate_spread(column.reference[design.keep].astype(float)))
+    return np.array(spreads)
 
 
 def slope_factor(weights: FloatArray, spreads: FloatArray) -> float:

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from nilearn.glm.first_level import compute_regressor
+from nilearn.glm.first_level import compute_regressor, make_first_level_design_matrix
+from scipy.integrate import cumulative_trapezoid
 
-from bidsbayes.design.nuisance import cosine_drift, motion_columns
-from bidsbayes.design.response import HRF_MODELS, basis_columns, convolve
+from bidsbayes.design.nuisance import cosine_drift, motion_columns, polynomial_drift
+from bidsbayes.design.response import HRF_MODELS, SPM, Bin, Tent, basis_columns, convolve
 
 TIMES = 2.0 * np.arange(100)
 
@@ -40,3 +41,37 @@ def test_drift_and_motion():
     motion = np.random.default_rng(0).normal(5, 1, (20, 6))
     columns = motion_columns(motion)
     np.testing.assert_allclose(columns["rot_z_lag1_power2"][1:], (motion[:-1, 5] - motion[:, 5].mean()) ** 2)
+
+
+def test_cosines_match_nilearn():
+    theirs = make_first_level_design_matrix(TIMES, high_pass=1 / 60).to_numpy()[:, :-1]
+    ours = np.column_stack(list(cosine_drift(TIMES + 7, 2.0, 60).values()))
+    np.testing.assert_allclose(ours * np.sqrt(2 / len(TIMES)), theirs, atol=1e-12)
+
+
+def test_polynomials_are_legendres_at_the_middle_of_each_volume():
+    x = np.array([-0.75, -0.25, 0.25, 0.75])
+    columns = polynomial_drift(np.array([10, 12, 14, 16]), 2, order=2)
+    np.testing.assert_allclose(list(columns.values()), [x, (3 * x**2 - 1) / 2])
+
+
+def test_the_motion_expansion():
+    motion = np.random.default_rng(0).normal(5, 1, (20, 6))
+    before = motion[[0, *range(19)]]
+    expected = np.hstack([motion, before, (motion - motion.mean(axis=0)) ** 2, (before - motion.mean(axis=0)) ** 2])
+    for count in (6, 12, 24):
+        np.testing.assert_allclose(np.transpose(list(motion_columns(motion, count).values())), expected[:, :count])
+
+
+@pytest.mark.parametrize("response", [SPM, Tent(4, 1.5), Bin(2, 3)])
+def test_the_step_response_is_the_integral_of_the_impulse_response(response):
+    lags = np.arange(-1, 30, 0.002)
+    np.testing.assert_allclose(
+        response.step(lags), cumulative_trapezoid(response.impulse(lags), lags, initial=0), atol=1e-3
+    )
+
+
+def test_events_that_are_convolved_in_several_pieces_all_count():
+    times = np.arange(2.0**19 + 1)
+    events = np.array([[10, 5, 1], [12, 0, 2], [500, 3, -1]])
+    np.testing.assert_allclose(convolve(events, times)[:600], convolve(events, times[:600]))
