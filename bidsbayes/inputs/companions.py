@@ -1,6 +1,7 @@
 """Finds the files that go with an image: sidecars, events, confounds, mask, recordings and tissue maps."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from bidsbayes.common.errors import DataError
@@ -8,71 +9,108 @@ from bidsbayes.inputs.index import NIFTI, SPATIAL, File, Index
 from bidsbayes.inputs.physio import Recording
 from bidsbayes.inputs.run import Run
 
-
-def _entities(file: File) -> dict[str, str]:
-    return {key: value for key, value in file.entities.items() if key != "desc"}
+_TISSUES = ("wm", "csf", "gm")
 
 
 def run_of(image: File, raw: Index, derived: Sequence[Index], mask: Path | None) -> Run:
+    """An image with its files. Where those cannot be told apart, the run holds the fault in their place."""
+    entities = {key: value for key, value in image.entities.items() if key != "desc"}
+    run = Run(entities, image.path, preprocessed=bool(derived))
+    indexes = derived or [raw]
     try:
-        return _assemble(image, raw, derived, mask)
+        events = _events(image, raw, indexes)
     except DataError as error:
-        return Run(_entities(image), image.path, bool(derived), fault=error)
+        return replace(run, fault=error)
+    return replace(
+        run,
+        sidecars=_sidecars(image, raw, indexes),
+        mask_file=mask or _mask(image, indexes),
+        events_file=events.path if events else None,
+        confounds_file=_confounds(image, indexes),
+        recordings=_recordings(image, [raw, *derived]),
+        tissues=_tissues(image, derived),
+    )
 
 
-def _assemble(image: File, raw: Index, derived: Sequence[Index], mask: Path | None) -> Run:
-    acquired = File(image.path, {k: v for k, v in image.entities.items() if k not in SPATIAL}, "bold", image.extension)
-    sidecars = raw.inherited(acquired, "bold", ".json")
-    if "echo" not in image.entities:  # fMRIPrep combines the echoes, which share their timing
-        sidecars = raw.inherited(acquired, "bold", ".json", ignoring=["echo"])
-    events = raw.nearest(acquired, "events", ".tsv")
-    if events is None and "echo" not in image.entities:
-        events = next(reversed(raw.inherited(acquired, "events", ".tsv", ignoring=["echo"])), None)
-    confounds = None
-    for index in derived or [raw]:
+def _as_acquired(image: File) -> File:
+    """An image's name without what preprocessing added."""
+    return replace(image, entities={key: value for key, value in image.entities.items() if key not in SPATIAL})
+
+
+def _sidecars(image: File, raw: Index, indexes: Sequence[Index]) -> tuple[Path, ...]:
+    """The raw sidecars and then the image's own, from the most general to the most specific."""
+    # fMRIPrep combines the echoes, which share their timing.
+    ignoring = [] if "echo" in image.entities else ["echo"]
+    sidecars = raw.inherited(_as_acquired(image), "bold", ".json", ignoring)
+    for index in indexes:
         if image in index.files:
             sidecars += [file for file in index.inherited(image, "bold", ".json") if file not in sidecars]
-        events = events or index.nearest(image, "events", ".tsv", ignoring=["desc"])
-        confounds = confounds or _companion(index, image, ("timeseries", "regressors"), (".tsv",), "confounds")
-        mask = mask or _companion(index, image, ("mask",), NIFTI, "brain")
-    paths = tuple(file.path for file in sidecars)
-    recordings = next(filter(None, (_recordings(index, image) for index in (raw, *derived))), ())
-    files = (paths, mask, events.path if events else None, confounds, recordings, _tissues(derived, image))
-    return Run(_entities(image), image.path, bool(derived), *files)
+    return tuple(file.path for file in sidecars)
 
 
-def _companion(index: Index, image: File, suffixes: Sequence[str], extensions: Sequence[str], desc: str) -> Path | None:
-    """A mask or a table made for this very run: these are never inherited, though echoes share them."""
-    ignored = {"desc"} if "mask" in suffixes else set(SPATIAL)
-    files = [
-        file
-        for suffix in suffixes
-        for file in index.having(suffix, extensions)
-        if file.entities.get("desc", desc if suffix == "mask" else "") == desc
-    ]
-    for shared in (set(), {"echo", "part"}):
+def _events(image: File, raw: Index, indexes: Sequence[Index]) -> File | None:
+    """The raw run's events; or else those of any of its echoes; or else those beside the preprocessed image."""
+    acquired = _as_acquired(image)
+    if own := raw.nearest(acquired, "events", ".tsv"):
+        return own
+    if "echo" not in image.entities:
+        of_echoes = raw.inherited(acquired, "events", ".tsv", ignoring=["echo"])
+        if of_echoes:
+            return of_echoes[-1]
+    for index in indexes:
+        if beside := index.nearest(image, "events", ".tsv", ignoring=["desc"]):
+            return beside
+    return None
+
+
+def _made_for(image: File, files: Sequence[File], ignored: Collection[str]) -> Path | None:
+    """The file that was made for this very run: masks and confounds are never inherited, though echoes share them."""
+    for identity in (image.identity(ignored), image.identity({*ignored, "echo", "part"})):
         for file in files:
-            if file.identity(ignored) == image.identity(ignored | shared):
+            if file.identity(ignored) == identity:
                 return file.path
     return None
 
 
-def _recordings(index: Index, image: File) -> tuple[Recording, ...]:
-    """A recording belongs to one run, so only its sidecars are inherited."""
+def _mask(image: File, indexes: Sequence[Index]) -> Path | None:
+    for index in indexes:
+        masks = [file for file in index.having("mask", NIFTI) if file.entities.get("desc", "brain") == "brain"]
+        if path := _made_for(image, masks, ignored=["desc"]):
+            return path
+    return None
+
+
+def _confounds(image: File, indexes: Sequence[Index]) -> Path | None:
+    for index in indexes:
+        tables = [*index.having("timeseries", [".tsv"]), *index.having("regressors", [".tsv"])]
+        confounds = [file for file in tables if file.entities.get("desc") == "confounds"]
+        if path := _made_for(image, confounds, ignored=SPATIAL):
+            return path
+    return None
+
+
+def _recordings(image: File, indexes: Sequence[Index]) -> tuple[Recording, ...]:
+    """Those of the first dataset that has any. A recording belongs to one run, so only its sidecars are inherited."""
     ignored = SPATIAL | {"echo", "part", "rec", "recording"}
-    return tuple(
-        Recording(file.path, tuple(sidecar.path for sidecar in index.inherited(file, "physio", ".json")))
-        for file in index.having("physio", (".tsv.gz", ".tsv"))
-        if file.identity(ignored) == image.identity(ignored)
-    )
+    for index in indexes:
+        recordings = []
+        for file in index.having("physio", (".tsv.gz", ".tsv")):
+            if file.identity(ignored) == image.identity(ignored):
+                sidecars = index.inherited(file, "physio", ".json")
+                recordings.append(Recording(file.path, tuple(sidecar.path for sidecar in sidecars)))
+        if recordings:
+            return tuple(recordings)
+    return ()
 
 
-def _tissues(derived: Sequence[Index], image: File) -> dict[str, Path]:
+def _tissues(image: File, derived: Sequence[Index]) -> dict[str, Path]:
     """Probability maps in the image's space. Those without a space are in T1w's, which the scanner's grid is not."""
-    found = {}
     files = [file for index in derived for file in index.having("probseg", NIFTI)]
-    for file in sorted(files, key=lambda file: len(file.entities.items() & image.entities.items())):
-        space = file.entities.get("space", "T1w" if file.path.parent.name == "anat" else None)
-        if space == image.entities.get("space") and file.entities.get("label", "").lower() in ("wm", "csf", "gm"):
-            found[file.entities["label"].lower()] = file.path
+    found = {}
+    for file in sorted(files, key=image.entities_shared_with):  # the closest match comes last, and wins
+        implied_space = "T1w" if file.path.parent.name == "anat" else None
+        space = file.entities.get("space", implied_space)
+        tissue = file.entities.get("label", "").lower()
+        if space == image.entities.get("space") and tissue in _TISSUES:
+            found[tissue] = file.path
     return found

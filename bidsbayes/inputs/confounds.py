@@ -23,9 +23,15 @@ _OLD_NAMES = {
     "non-stddvars": "dvars",
 }
 _NUMBERED = {
-    name.replace("_", ""): name
-    for name in ("a_comp_cor", "t_comp_cor", "cosine", "non_steady_state_outlier", "motion_outlier", "aroma_motion")
-} | {"aromaaggrcomp": "aroma_motion"}
+    "acompcor": "a_comp_cor",
+    "tcompcor": "t_comp_cor",
+    "cosine": "cosine",
+    "nonsteadystateoutlier": "non_steady_state_outlier",
+    "motionoutlier": "motion_outlier",
+    "aromamotion": "aroma_motion",
+    "aromaaggrcomp": "aroma_motion",
+}
+_MM_PER_UNIT = (1, 1, 1, 50, 50, 50)  # of each motion parameter, for a head of 50 mm radius
 _NO_FIRST_ROW = re.compile(r"derivative|framewise_displacement|dvars|rmsd|_lag|_dt$|^fd")
 
 
@@ -62,10 +68,10 @@ class Confounds:
         values = self.table.numbers(name)
         if np.isnan(values[0]) and _NO_FIRST_ROW.search(modern_name(name)):
             values[0] = 0.0
-        if len(gaps := np.flatnonzero(np.isnan(values))):
-            raise self.table.error(
-                name, gaps[0], "a value is missing. Fill it in, or leave the column out of --nuisance"
-            )
+        gaps = np.flatnonzero(np.isnan(values))
+        if len(gaps):
+            problem = "a value is missing. Fill it in, or leave the column out of --nuisance"
+            raise self.table.error(name, gaps[0], problem)
         return values
 
     def motion(self) -> FloatArray | None:
@@ -75,13 +81,14 @@ class Confounds:
         return np.column_stack([self.column(self.names[name]) for name in MOTION])
 
     def displacement(self) -> FloatArray | None:
-        """Framewise displacement in mm: the file's, or else from the motion, for a head of 50 mm radius."""
+        """Framewise displacement in mm: the file's, or else from the motion."""
         if "framewise_displacement" in self.names:
             return self.column(self.names["framewise_displacement"])
         motion = self.motion()
         if motion is None:
             return None
-        return np.abs(np.diff(motion, axis=0, prepend=motion[:1])) @ [1, 1, 1, 50, 50, 50]
+        steps = np.diff(motion, axis=0, prepend=motion[:1])
+        return np.abs(steps) @ _MM_PER_UNIT
 
     def non_steady(self) -> BoolArray:
         flags = np.zeros(len(self.table), bool)
@@ -92,11 +99,12 @@ class Confounds:
     def acompcor(self) -> list[str]:
         """The anatomical CompCor columns in order; of the combined mask where the sidecar tells the masks apart."""
         columns = sorted(self.matching("a_comp_cor_*[0-9]"), key=lambda name: (len(name), name))
-        entries = {name: self.metadata.get(name) for name in columns}
-        combined = [
-            name for name, entry in entries.items() if isinstance(entry, dict) and entry.get("Mask") == "combined"
-        ]
+        combined = [name for name in columns if self._mask_of(name) == "combined"]
         return combined or columns
+
+    def _mask_of(self, column: str) -> str | None:
+        entry = self.metadata.get(column)
+        return entry.get("Mask") if isinstance(entry, dict) else None
 
 
 def read_confounds(path: Path, volumes: int, metadata: Mapping[str, Any]) -> Confounds:
@@ -108,6 +116,7 @@ def read_confounds(path: Path, volumes: int, metadata: Mapping[str, Any]) -> Con
         )
     names: dict[str, str] = {}
     for column in table.columns:
-        if column == modern_name(column) or modern_name(column) not in names:
-            names[modern_name(column)] = column
+        modern = modern_name(column)
+        if column == modern or modern not in names:
+            names[modern] = column
     return Confounds(table, names, metadata)

@@ -1,6 +1,6 @@
 """A raw dataset with its preprocessed derivatives, and the runs that they hold."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,31 +18,30 @@ from bidsbayes.inputs.database import stored_index
 from bidsbayes.inputs.index import NIFTI, SPATIAL, File, Index, participants_in
 from bidsbayes.inputs.run import Run
 from bidsbayes.inputs.selection import Selection
+from bidsbayes.inputs.spaces import DEFAULT_SPACE, on_one_grid
 from bidsbayes.inputs.text import read_json
-
-DEFAULT_SPACE = "MNI152NLin2009cAsym"
-_NO_SPACE = "native"
 
 
 def check_bids_root(root: Path, *, validate: bool) -> None:
     """Refuse a folder that is not a BIDS dataset. Nothing is checked that is not read."""
     if not root.is_dir():
         raise MissingInputError(f"{root} is not a folder. Give the path of a BIDS dataset.")
+    if not validate:
+        return
     description = root / "dataset_description.json"
-    if validate and not description.is_file():
+    if not description.is_file():
         raise NotBidsError(
             f"{root} is not a BIDS dataset: it has no dataset_description.json. "
             "Give the dataset's top folder, or pass --skip-bids-validation."
         )
-    if validate:
-        try:
-            read_json(description)
-        except DataError as error:
-            raise NotBidsError(f"{error} Or pass --skip-bids-validation.") from None
+    try:
+        read_json(description)
+    except DataError as error:
+        raise NotBidsError(f"{error} Or pass --skip-bids-validation.") from None
 
 
 def _holds_preprocessed(root: Path) -> bool:
-    patterns = (f"sub-*/{session}func/*_desc-preproc_bold.*" for session in ("", "ses-*/"))
+    patterns = ("sub-*/func/*_desc-preproc_bold.*", "sub-*/ses-*/func/*_desc-preproc_bold.*")
     return any(next(root.glob(pattern), None) for pattern in patterns)
 
 
@@ -52,7 +51,15 @@ def _find_derivatives(root: Path) -> list[Path]:
     found = [path for path in candidates if path.is_dir() and _holds_preprocessed(path)]
     if len(found) > 1:
         raise UsageError(f"{folder} holds several preprocessed datasets: {listing(found)}. Choose with --derivatives.")
-    return found or ([root] if _holds_preprocessed(root) else [])
+    if not found and _holds_preprocessed(root):
+        return [root]
+    return [path.resolve() for path in found]
+
+
+def _fmriprep_folder(path: Path) -> Path:
+    """fMRIPrep's legacy layout puts its output one folder further down."""
+    inner = path / "fmriprep"
+    return inner if inner.is_dir() else path
 
 
 @dataclass(frozen=True)
@@ -67,10 +74,9 @@ class Dataset:
     ) -> "Dataset":
         check_bids_root(root, validate=validate)
         root = root.resolve()
-        given = [(path / "fmriprep" if (path / "fmriprep").is_dir() else path).resolve() for path in derivatives]
-        dataset = cls(
-            root, tuple(dict.fromkeys(given or [path.resolve() for path in _find_derivatives(root)])), database
-        )
+        given = [_fmriprep_folder(path).resolve() for path in derivatives]
+        folders = given or _find_derivatives(root)
+        dataset = cls(root, tuple(dict.fromkeys(folders)), database)
         if given and not any(map(participants_in, given)):
             raise MissingInputError(f"{listing(given)} holds no sub-* folder. Give --derivatives fMRIPrep's output.")
         if not dataset.participants():
@@ -93,18 +99,14 @@ class Dataset:
         """The participant's runs that are selected, and the others. `mask` replaces the runs' own masks."""
         raw, derived = self.indexes(subject)
         images = self._images(subject, derived or [raw], selection)
-        chosen = _one_grid([file for file in images if selection.accepts(file.entities)], selection)
-        seen: dict[tuple[tuple[str, str], ...], File] = {}
-        for file in chosen:
-            twin = seen.setdefault(tuple(sorted(file.identity(without=["desc"]).items())), file)
-            if twin is not file:
-                raise DataError(f"{twin.path} and {file.path} are the same run. Remove or rename one.")
+        accepted = [file for file in images if selection.accepts(file.entities)]
+        chosen = on_one_grid(accepted, selection.space)
+        _check_distinct(chosen)
         if derived:
             _warn_of_unprocessed([*raw.having("bold", NIFTI), *images], chosen, selection)
-        chosen.sort(key=lambda file: [(key, value.zfill(12)) for key, value in file.entities.items()])
-        others = [file for file in images if file not in chosen]
-        selected, rest = ([run_of(file, raw, derived, mask) for file in files] for files in (chosen, others))
-        return selected, rest
+        selected = [run_of(file, raw, derived, mask) for file in sorted(chosen, key=_natural_order)]
+        others = [run_of(file, raw, derived, mask) for file in images if file not in chosen]
+        return selected, others
 
     def _images(self, subject: str, indexes: Sequence[Index], selection: Selection) -> list[File]:
         files = [
@@ -116,7 +118,8 @@ class Dataset:
         images = [file for file in files if file.is_volume and file.entities.get("part", "mag") == "mag"]
         if self.derivatives and not selection.constrains("desc"):
             images = [file for file in images if file.entities.get("desc") == "preproc"]
-        if not images and (surfaces := [file for file in files if file.extension.endswith((".gii", ".dtseries.nii"))]):
+        surfaces = [file for file in files if file.extension.endswith((".gii", ".dtseries.nii"))]
+        if surfaces and not images:
             raise NothingSelectedError(
                 f"sub-{subject} has only surface data, such as {surfaces[0].path}, and bidsbayes analyses volumes. "
                 f"Run fMRIPrep with --output-spaces {DEFAULT_SPACE}."
@@ -124,52 +127,26 @@ class Dataset:
         return images
 
 
-def _one_grid(images: list[File], selection: Selection) -> list[File]:
-    """The images in one space and at one resolution."""
-    spaces = sorted({file.entities.get("space", _NO_SPACE) for file in images})
-    if not spaces:
-        return []
-    folder = images[0].path.parent
-    space, *modifiers = (
-        (selection.space or (DEFAULT_SPACE if DEFAULT_SPACE in spaces else "")).replace("_", ":").split(":")
-    )
-    space = space.removeprefix("space-")
-    if not space and len(spaces) > 1:
-        raise UsageError(f"{folder} holds several spaces: {listing(spaces)}. Choose one with --space.")
-    wanted = {key: value for key, _, value in (modifier.partition("-") for modifier in modifiers)}
-    chosen = [
-        file
-        for file in images
-        if file.entities.get("space", _NO_SPACE) == (space or spaces[0]) and wanted.items() <= file.entities.items()
-    ]
-    if not chosen:
-        names = sorted({_space_name(file) for file in images})
-        raise NothingSelectedError(
-            f"{folder} has no image in {selection.space}. Choose --space from: {listing(names)}."
-        )
-    if len(names := sorted({_space_name(file) for file in chosen})) > 1:
-        exact = [file for file in chosen if _space_name(file) == selection.space]
-        if not exact:
-            raise UsageError(f"{folder} holds several resolutions: {listing(names)}. Choose one with --space.")
-        return exact
-    return chosen
+def _natural_order(file: File) -> list[tuple[str, str]]:
+    """A key under which run-2 comes before run-10."""
+    return [(key, value.zfill(12)) for key, value in file.entities.items()]
 
 
-def _space_name(file: File) -> str:
-    modifiers = [f"{key}-{file.entities[key]}" for key in ("cohort", "res") if key in file.entities]
-    return ":".join([file.entities.get("space", _NO_SPACE), *modifiers])
+def _run_key(file: File, without: Collection[str]) -> frozenset[tuple[str, str]]:
+    return frozenset(file.identity(without).items())
+
+
+def _check_distinct(images: Sequence[File]) -> None:
+    seen: dict[frozenset[tuple[str, str]], File] = {}
+    for file in images:
+        first = seen.setdefault(_run_key(file, without=["desc"]), file)
+        if first is not file:
+            raise DataError(f"{first.path} and {file.path} are the same run. Remove or rename one.")
 
 
 def _warn_of_unprocessed(everything: Sequence[File], chosen: Sequence[File], selection: Selection) -> None:
     merged = SPATIAL | {"echo", "part"}
-    done = [file.identity(merged) for file in chosen]
-    absent = {
-        str(sorted(file.identity(merged).items())): file.path.name
-        for file in everything
-        if file.identity(merged) not in done and selection.accepts(file.entities)
-    }
-    if absent:
-        warn(
-            "These runs have no preprocessed image in the space analysed, and are left out: "
-            f"{listing(absent.values())}."
-        )
+    done = {_run_key(file, merged) for file in chosen}
+    wanted = {_run_key(file, merged): file.path.name for file in everything if selection.accepts(file.entities)}
+    if absent := [name for key, name in wanted.items() if key not in done]:
+        warn(f"These runs have no preprocessed image in the space analysed, and are left out: {listing(absent)}.")

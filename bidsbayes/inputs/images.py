@@ -21,6 +21,9 @@ MAX_VOXELS = 2**27  # in one volume: 512 x 512 x 512
 MAX_VOLUMES = 100_000
 MAX_VALUES = 2**34
 _BEST_DEFLATE = 1032  # no gzip file inflates to more than this multiple of its size
+_MAX_OFFSET = 2**28
+_TIME_UNIT_BITS = 0x38  # of the header's xyzt_units
+_SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # NIfTI's codes for milliseconds and microseconds
 
 
 @contextmanager
@@ -69,48 +72,75 @@ class Header:
     def scaled(self, stored: Array) -> FloatArray:
         """Stored values as the float32 values that they stand for."""
         with np.errstate(over="ignore", invalid="ignore"):
-            plain = self.slope == 1 and self.intercept == 0
-            return (stored if plain else stored * np.float64(self.slope) + self.intercept).astype(np.float32)
+            if self.slope == 1 and self.intercept == 0:
+                return stored.astype(np.float32)
+            return (stored * np.float64(self.slope) + self.intercept).astype(np.float32)
 
 
 def _parse(path: Path, start: bytes) -> Any:
+    # A header begins with its own size, in either byte order.
+    stated_sizes = (int.from_bytes(start[:4], "little"), int.from_bytes(start[:4], "big"))
     for kind in (nib.Nifti1Header, nib.Nifti2Header):
         size = kind.sizeof_hdr
-        if len(start) >= size and size in (int.from_bytes(start[:4], "little"), int.from_bytes(start[:4], "big")):
+        if len(start) >= size and size in stated_sizes:
             return kind(start[:size], check=False)
     raise DataError(f"{path} is not a NIfTI image, or is empty. Copy it again from its source.")
+
+
+def _seconds_per_volume(fields: Any) -> float:
+    unit = int(fields["xyzt_units"]) & _TIME_UNIT_BITS
+    return float(np.nan_to_num(fields["pixdim"][4])) * _SECONDS_PER_UNIT.get(unit, 1.0)
+
+
+def _check(header: Header, shape: tuple[int, ...], most_bytes: int) -> None:
+    """Refuse an image that is no series of volumes, or whose header claims more than its file can hold."""
+    path = header.path
+    size = " x ".join(map(str, shape))
+    time_axes = sum(length != 1 for length in shape[3:])
+    if header.dtype.kind not in "iuf" or time_axes > 1 or min(shape, default=0) < 1:
+        raise DataError(
+            f"{path} holds {size} values of type {header.dtype}, not volumes of real numbers. Convert it again."
+        )
+    if not np.isfinite(header.grid.affine).all() or header.grid.voxel_volume == 0:
+        raise DataError(f"{path} has an affine that gives its voxels no size. Correct its header.")
+    values = header.grid.size * header.volumes
+    if header.grid.size > MAX_VOXELS or header.volumes > MAX_VOLUMES or values > MAX_VALUES:
+        raise DataError(
+            f"{path} claims a size of {size}, past the limit of {MAX_VOXELS:,} voxels, {MAX_VOLUMES:,} volumes and "
+            f"{MAX_VALUES:,} values in all. Check its header."
+        )
+    if header.offset + values * header.dtype.itemsize > most_bytes or header.offset > _MAX_OFFSET:
+        raise DataError(f"{path} is truncated: it is too small for the {size} values in its header. Copy it again.")
 
 
 def read_header(path: Path) -> Header:
     """Read and check a NIfTI-1 or NIfTI-2 header."""
     with _opened(path) as file:
-        header = _parse(path, file.read(540))
-        room = path.stat().st_size * (_BEST_DEFLATE if isinstance(file, igzip.IGzipFile) else 1)
+        fields = _parse(path, file.read(nib.Nifti2Header.sizeof_hdr))
+        most_bytes = path.stat().st_size
+        if isinstance(file, igzip.IGzipFile):
+            most_bytes *= _BEST_DEFLATE
     try:
         with warnings.catch_warnings(action="ignore"):
-            shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
-            slope, intercept = header.get_slope_inter()
-            grid = Grid.of(header)
-        offset = max(int(header["vox_offset"]), header.sizeof_hdr + 4)
+            shape = tuple(map(int, fields.get_data_shape()))
+            dtype = fields.get_data_dtype()
+            slope, intercept = fields.get_slope_inter()
+            grid = Grid.of(fields)
+        offset = max(int(fields["vox_offset"]), fields.sizeof_hdr + 4)
     except (KeyError, ValueError, OverflowError, nib.spatialimages.HeaderDataError) as error:
         raise DataError(f"{path} has a damaged header ({error}). Convert the image again.") from None
-    extra = [length for length in shape[3:] if length != 1]
-    size = " x ".join(map(str, shape))
-    if dtype.kind not in "iuf" or len(extra) > 1 or min(shape, default=0) < 1:
-        raise DataError(f"{path} holds {size} values of type {dtype}, not volumes of real numbers. Convert it again.")
-    if not np.isfinite(grid.affine).all() or grid.voxel_volume == 0:
-        raise DataError(f"{path} has an affine that gives its voxels no size. Correct its header.")
-    volumes = math.prod(extra)
-    if grid.size > MAX_VOXELS or volumes > MAX_VOLUMES or grid.size * volumes > MAX_VALUES:
-        raise DataError(
-            f"{path} claims a size of {size}, past the limit of {MAX_VOXELS:,} voxels, {MAX_VOLUMES:,} volumes and "
-            f"{MAX_VALUES:,} values in all. Check its header."
-        )
-    if offset + grid.size * volumes * dtype.itemsize > room or offset > 2**28:
-        raise DataError(f"{path} is truncated: it is too small for the {size} values in its header. Copy it again.")
-    unit = {16: 1e-3, 24: 1e-6}.get(int(header["xyzt_units"]) & 0x38, 1.0)
-    tr = float(np.nan_to_num(header["pixdim"][4])) * unit
-    return Header(path, grid, volumes, tr, dtype, offset, slope or 1.0, intercept or 0.0)
+    header = Header(
+        path=path,
+        grid=grid,
+        volumes=math.prod(shape[3:]),
+        tr=_seconds_per_volume(fields),
+        dtype=dtype,
+        offset=offset,
+        slope=slope or 1.0,
+        intercept=intercept or 0.0,
+    )
+    _check(header, shape, most_bytes)
+    return header
 
 
 def read_bold_header(path: Path) -> Header:

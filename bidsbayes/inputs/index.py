@@ -26,9 +26,11 @@ class File:
         # pybids drops the entities that it does not know, and two runs may differ in just those.
         stem, dot, extension = path.name.partition(".")
         *pairs, suffix = stem.split("_")
-        return cls(
-            path, {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix, dot + extension
-        )
+        entities = {}
+        for pair in pairs:
+            key, _, value = pair.partition("-")
+            entities[key] = value
+        return cls(path, entities, suffix, dot + extension)
 
     @property
     def is_volume(self) -> bool:
@@ -38,6 +40,10 @@ class File:
         """The entities in a form that compares: run-1 is run-01."""
         return {key: comparable(key, value) for key, value in self.entities.items() if key not in without}
 
+    def entities_shared_with(self, other: "File") -> int:
+        """How many entities the two names spell alike."""
+        return len(self.entities.items() & other.entities.items())
+
 
 def comparable(key: str, value: object) -> str:
     text = str(value)
@@ -46,7 +52,9 @@ def comparable(key: str, value: object) -> str:
 
 def participants_in(root: Path) -> list[str]:
     """The labels of a dataset's participant folders."""
-    return sorted(path.name[4:] for path in root.glob("sub-*") if "." not in path.name and path.is_dir())
+    return sorted(
+        path.name.removeprefix("sub-") for path in root.glob("sub-*") if "." not in path.name and path.is_dir()
+    )
 
 
 def layout_of(root: Path, subject: str | None, database: Path | None = None) -> Any:
@@ -54,12 +62,10 @@ def layout_of(root: Path, subject: str | None, database: Path | None = None) -> 
     from bids import BIDSLayout, BIDSLayoutIndexer
 
     wanted = re.escape(subject) if subject else "[^/]+"
-    ignore = [
-        re.compile(rf"^/(?!sub-{wanted}(/|$)|[^/]+\.(json|tsv)$)"),
-        re.compile(r"/(\.|(figures|log|dwi|fmap|perf|eeg|meg|beh)$)"),
-    ]
+    outside = re.compile(rf"^/(?!sub-{wanted}(/|$)|[^/]+\.(json|tsv)$)")  # neither theirs nor a table at the top
+    unused = re.compile(r"/(\.|(figures|log|dwi|fmap|perf|eeg|meg|beh)$)")
     # Sidecars are read in `sidecars`, which takes encodings that pybids does not, and only the ones in use.
-    indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)
+    indexer = BIDSLayoutIndexer(validate=False, ignore=[outside, unused], index_metadata=False)
     with warnings.catch_warnings(action="ignore"):
         return BIDSLayout(root, validate=False, indexer=indexer, database_path=database, config="bids")
 
@@ -82,16 +88,16 @@ class Index:
         """The files that apply to a target, from the most general to the most specific."""
         identity = target.identity(ignoring).items()
         files = [file for file in self.having(suffix, [extension]) if file.identity(ignoring).items() <= identity]
-        return sorted(files, key=lambda file: (len(file.path.parts), len(file.entities), _same_spelling(file, target)))
+        return sorted(files, key=lambda file: _specificity(file, target))
 
     def nearest(self, target: File, suffix: str, extension: str, ignoring: Collection[str] = ()) -> File | None:
         """The most specific file that applies to a target."""
         files = self.inherited(target, suffix, extension, ignoring)
-        ranks = [(len(file.path.parts), len(file.entities), _same_spelling(file, target)) for file in files[-2:]]
-        if len(ranks) == 2 and ranks[0] == ranks[1]:
+        if len(files) > 1 and _specificity(files[-2], target) == _specificity(files[-1], target):
             raise DataError(f"{files[-2].path} and {files[-1].path} both apply to {target.path.name}. Remove one.")
         return files[-1] if files else None
 
 
-def _same_spelling(file: File, target: File) -> int:
-    return len(file.entities.items() & target.entities.items())
+def _specificity(file: File, target: File) -> tuple[int, int, int]:
+    """A key that rises with a file's depth, then with its entities, then with those spelled as the target's are."""
+    return len(file.path.parts), len(file.entities), file.entities_shared_with(target)

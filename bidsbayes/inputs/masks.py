@@ -34,8 +34,6 @@ def compute_mask(volumes: FloatArray) -> BoolArray:
     Nothing is eroded, so one slice works. An image that was masked before keeps that mask, dim edges included, and so
     does one without a baseline, where intensity says nothing.
     """
-    from scipy import ndimage
-
     volumes = np.nan_to_num(volumes, posinf=0, neginf=0)
     support = np.any(volumes != 0, axis=-1)
     level = np.median(volumes, axis=-1)
@@ -44,10 +42,20 @@ def compute_mask(volumes: FloatArray) -> BoolArray:
     darkest, bright = np.percentile(level[support], [2, 98])
     threshold = _BACKGROUND * bright
     already_masked = support.mean() < 0.99 and np.mean(level[support] < threshold) < 0.2
-    if already_masked or darkest < -bright / 3:
+    has_no_baseline = darkest < -bright / 3
+    if already_masked or has_no_baseline:
         return support
-    pieces, _ = ndimage.label(level > threshold)
+    return _solid(level > threshold) & support
+
+
+def _solid(tissue: BoolArray) -> BoolArray:
+    """The large connected pieces, with their holes filled."""
+    from scipy import ndimage
+
+    pieces, _ = ndimage.label(tissue)
     sizes = np.bincount(pieces.ravel())
-    sizes[0] = 0
-    head = (sizes >= max(1, 0.05 * sizes.max()))[pieces]
-    return ndimage.binary_fill_holes(head.squeeze()).reshape(head.shape) & support
+    sizes[0] = 0  # the background
+    is_large = sizes >= max(1, 0.05 * sizes.max())
+    head = is_large[pieces]
+    # In three dimensions, every hole in a single slice would be open to the outside.
+    return ndimage.binary_fill_holes(head.squeeze()).reshape(head.shape)

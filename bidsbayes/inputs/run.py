@@ -63,5 +63,7 @@ class Run:
 
     @property
     def _confounds_sidecar(self) -> Path | None:
-        path = self.confounds_file.with_suffix(".json") if self.confounds_file else None
-        return path if path and path.exists() else None
+        if self.confounds_file is None:
+            return None
+        path = self.confounds_file.with_suffix(".json")
+        return path if path.exists() else None

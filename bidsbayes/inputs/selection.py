@@ -1,6 +1,6 @@
 """Which participants and runs the user asked for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,10 @@ _SHORT = {
     "density": "den",
 }
 _ENTITIES = {*_SHORT.values(), "task", "run", "echo", "part", "space", "cohort", "desc", "chunk"}
-_ANY, _NONE, _OPTIONAL = ("*", "<Query.ANY: 2>", "Query.ANY"), (None, "<Query.NONE: 1>", "Query.NONE"), "Query.OPTIONAL"
+# pybids's special queries, as filter files spell them.
+_ANY = ("*", "<Query.ANY: 2>", "Query.ANY")
+_NONE = (None, "<Query.NONE: 1>", "Query.NONE")
+_OPTIONAL = "Query.OPTIONAL"
 
 Filter = Mapping[str, Sequence[Any]]
 
@@ -43,19 +46,26 @@ def entity_filter(query: Mapping[str, Any], source: object) -> Filter:
     return result
 
 
+def _has_value(entities: Mapping[str, str], key: str, value: Any) -> bool:
+    if _OPTIONAL in str(value):
+        return True
+    if key not in entities:
+        return value in _NONE
+    if value in _ANY:
+        return True
+    if type(value) is int and entities[key].isdecimal():
+        return int(entities[key]) == value
+    label = str(value).removeprefix(f"{key}-")
+    return comparable(key, label) == comparable(key, entities[key])
+
+
+def _has_any(entities: Mapping[str, str], key: str, values: Sequence[Any]) -> bool:
+    return any(_has_value(entities, key, value) for value in values)
+
+
 def matches(entities: Mapping[str, str], wanted: Filter) -> bool:
     """Whether entities pass a filter, in which null means absent and "*" any value."""
-
-    def accepts(key: str, value: Any) -> bool:
-        if _OPTIONAL in str(value):
-            return True
-        if key not in entities:
-            return value in _NONE
-        if type(value) is int and entities[key].isdecimal():
-            return int(entities[key]) == value
-        return value in _ANY or comparable(key, str(value).removeprefix(f"{key}-")) == comparable(key, entities[key])
-
-    return all(any(accepts(key, value) for value in values) for key, values in wanted.items())
+    return all(_has_any(entities, key, values) for key, values in wanted.items())
 
 
 def read_filter_file(path: Path) -> Filter:
@@ -71,15 +81,18 @@ class Selection:
     participants: Sequence[str] = ()
     filters: Sequence[Filter] = field(default_factory=tuple)
     space: str | None = None
-    shard: tuple[int, int] = (0, 1)
+    shard: tuple[int, int] = (0, 1)  # this job's index, and how many jobs share the participants
 
     def accepts(self, entities: Mapping[str, str]) -> bool:
         return all(matches(entities, wanted) for wanted in self.filters)
 
     def accepts_result(self, entities: Mapping[str, str]) -> bool:
         """A result that combines runs or sessions has lost those entities, and is not judged by them."""
-        judged = ({k: v for k, v in wanted.items() if k in entities and k != "desc"} for wanted in self.filters)
-        return all(matches(entities, wanted) for wanted in judged)
+        return self._accepts_on(entities.keys() - {"desc"}, entities)
+
+    def _accepts_on(self, keys: Collection[str], entities: Mapping[str, str]) -> bool:
+        """Whether entities pass the filters, when only these keys are judged."""
+        return all(_has_any(entities, key, wanted[key]) for wanted in self.filters for key in wanted if key in keys)
 
     def constrains(self, key: str) -> bool:
         return any(key in wanted for wanted in self.filters)
@@ -91,8 +104,9 @@ class Selection:
             raise NothingSelectedError(
                 f"{where} has no participant {listing(unknown)}. Choose --participant-label from: {listing(present)}."
             )
-        by_subject = [{"sub": each["sub"]} for each in self.filters if "sub" in each]
-        chosen = [s for s in present if (s in wanted or not wanted) and all(matches({"sub": s}, f) for f in by_subject)]
+        named = [label for label in present if label in wanted or not wanted]
+        chosen = [label for label in named if self._accepts_on(["sub"], {"sub": label})]
         if not chosen:
             raise NothingSelectedError(f"{where} has no participant that the filters select: {listing(present)}.")
-        return chosen[self.shard[0] :: self.shard[1]]
+        index, count = self.shard
+        return chosen[index::count]

@@ -41,18 +41,19 @@ def _decode(raw: bytes) -> str:
         if raw.startswith(mark):
             return raw.decode(encoding, "replace")
     head = raw[:2000]
-    if head.count(0) > len(head) / 4:
-        return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be", "replace")
+    if head.count(0) > len(head) / 4:  # in UTF-16, the high byte of each Latin letter is 0
+        high_byte_last = head[1::2].count(0) > head[::2].count(0)
+        return raw.decode("utf-16-le" if high_byte_last else "utf-16-be", "replace")
     return raw.decode("utf-8", "bidsbayes.western")
 
 
-def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
-    """A file's text, inflated if it is gzipped, with plain line ends and no byte-order mark."""
+def _read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             zipped = file.read(2) == b"\x1f\x8b"
             file.seek(0)
-            raw = (igzip.IGzipFile(fileobj=file) if zipped else file).read(max_bytes + 1)
+            content = igzip.IGzipFile(fileobj=file) if zipped else file
+            raw = content.read(max_bytes + 1)
     except (EOFError, isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]
         raise DataError(f"{path} is truncated or damaged ({error}). Copy it again from its source.") from None
     except OSError as error:
@@ -61,7 +62,13 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
         raise DataError(
             f"{path} holds more than the limit of {max_bytes // 2**20} MB. Check that it is the right file."
         )
-    text = _decode(raw).lstrip("\ufeff").rstrip("\x1a")
+    return raw
+
+
+def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
+    """A file's text, inflated if it is gzipped, with plain line ends and no byte-order mark."""
+    text = _decode(_read_bytes(path, max_bytes))
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # the latter is DOS's end of file
     if "\0" in text:
         raise DataError(f"{path} is not a text file. Save it as UTF-8 text.")
     if "\r" in text:

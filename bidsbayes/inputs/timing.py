@@ -33,14 +33,18 @@ class Timing:
         return float(self.starts[-1] + self.tr)
 
 
-def _volume_starts(metadata: Metadata, header: Header) -> tuple[float, FloatArray]:
+def _listed_starts(metadata: Metadata, header: Header) -> FloatArray | None:
     starts = metadata.numbers("VolumeTiming")
-    if starts is not None:
-        if len(starts) != header.volumes or np.any(np.diff(starts) <= 0):
-            raise metadata.error("VolumeTiming", f"must list {header.volumes} rising times, one for each volume")
-        if np.min(np.diff(starts)) > _LONGEST_TR:
-            raise metadata.error("VolumeTiming", "looks like milliseconds. Give it in seconds")
-        return float(np.median(np.diff(starts))), starts
+    if starts is None:
+        return None
+    if len(starts) != header.volumes or np.any(np.diff(starts) <= 0):
+        raise metadata.error("VolumeTiming", f"must list {header.volumes} rising times, one for each volume")
+    if np.min(np.diff(starts)) > _LONGEST_TR:
+        raise metadata.error("VolumeTiming", "looks like milliseconds. Give it in seconds")
+    return starts
+
+
+def _repetition_time(metadata: Metadata, header: Header) -> float:
     tr = metadata.number("RepetitionTime")
     if tr is None:
         raise DataError(f"{header.path} has no RepetitionTime in any sidecar. Add it, in seconds, to its .json file.")
@@ -50,34 +54,55 @@ def _volume_starts(metadata: Metadata, header: Header) -> tuple[float, FloatArra
         raise metadata.error("RepetitionTime", f"is {tr:g}. Give the time between volumes in seconds")
     if header.tr and abs(header.tr - tr) > 0.01 * tr:
         warn(f"The image's header gives a TR of {header.tr:g} s and the sidecar {tr:g} s. The sidecar's is used.")
-    return tr, tr * np.arange(header.volumes)
+    return tr
+
+
+def _slice_direction(metadata: Metadata) -> str:
+    direction = str(metadata.get("SliceEncodingDirection", "k")).strip().lower()
+    if direction not in ("i", "j", "k", "i-", "j-", "k-"):
+        raise metadata.error("SliceEncodingDirection", f"is '{direction}'. Write i, j or k, with or without a minus")
+    return direction
+
+
+def _slice_times(metadata: Metadata, tr: float, direction: str) -> FloatArray | None:
+    times = metadata.numbers("SliceTiming")
+    if times is None:
+        return None
+    if times.min() < 0 or times.max() > tr * 1.01:
+        raise metadata.error("SliceTiming", f"has values outside 0 to {tr:g} s. Give seconds from the volume's start")
+    return times[::-1] if direction.endswith("-") else times
+
+
+def _middle_of_acquisition(metadata: Metadata, tr: float, slice_times: FloatArray | None) -> float:
+    if slice_times is not None:
+        return float(slice_times.min() + slice_times.max()) / 2
+    duration = metadata.number("FrameAcquisitionDuration") or metadata.number("AcquisitionDuration")
+    if not duration or duration > tr:  # converters also write the whole run's length here
+        duration = tr - (metadata.number("DelayTime") or 0.0)
+    if not 0 < duration <= tr:
+        raise metadata.error("DelayTime", f"must be between 0 and {tr:g} s. Give it in seconds")
+    return duration / 2
 
 
 def read_timing(metadata: Metadata, header: Header) -> Timing:
     """The timing of a run, from its raw and preprocessed sidecars together."""
-    tr, starts = _volume_starts(metadata, header)
-    slice_times = metadata.numbers("SliceTiming")
-    direction = str(metadata.get("SliceEncodingDirection", "k")).strip().lower()
-    if direction not in ("i", "j", "k", "i-", "j-", "k-"):
-        raise metadata.error("SliceEncodingDirection", f"is '{direction}'. Write i, j or k, with or without a minus")
-    if slice_times is not None and (slice_times.min() < 0 or slice_times.max() > tr * 1.01):
-        raise metadata.error("SliceTiming", f"has values outside 0 to {tr:g} s. Give seconds from the volume's start")
-    if slice_times is not None and direction.endswith("-"):
-        slice_times = slice_times[::-1]
-
-    flag, start = metadata.flag("SliceTimingCorrected"), metadata.number("StartTime")
-    corrected = bool(flag) or (flag is None and start is not None)
-    if corrected and start is not None:
-        if abs(start) > _LONGEST_TR:
-            raise metadata.error("StartTime", f"is {start:g}, which looks like milliseconds. Give it in seconds")
-        reference = start
-    elif slice_times is not None:
-        reference = float(slice_times.min() + slice_times.max()) / 2
+    starts = _listed_starts(metadata, header)
+    if starts is None:
+        tr = _repetition_time(metadata, header)
+        starts = tr * np.arange(header.volumes)
     else:
-        duration = metadata.number("FrameAcquisitionDuration") or metadata.number("AcquisitionDuration")
-        if not duration or duration > tr:  # converters also write the whole run's length here
-            duration = tr - (metadata.number("DelayTime") or 0.0)
-        if not 0 < duration <= tr:
-            raise metadata.error("DelayTime", f"must be between 0 and {tr:g} s. Give it in seconds")
-        reference = duration / 2
-    return Timing(tr, starts, reference, slice_times, "ijk".index(direction[0]), corrected)
+        tr = float(np.median(np.diff(starts)))
+    direction = _slice_direction(metadata)
+    slice_times = _slice_times(metadata, tr, direction)
+
+    corrected = metadata.flag("SliceTimingCorrected")
+    start_time = metadata.number("StartTime")
+    if corrected is None:
+        corrected = start_time is not None
+    if corrected and start_time is not None:
+        if abs(start_time) > _LONGEST_TR:
+            raise metadata.error("StartTime", f"is {start_time:g}, which looks like milliseconds. Give it in seconds")
+        reference = start_time
+    else:
+        reference = _middle_of_acquisition(metadata, tr, slice_times)
+    return Timing(tr, starts, reference, slice_times, slice_axis="ijk".index(direction[0]), corrected=corrected)

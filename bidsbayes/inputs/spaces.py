@@ -1,0 +1,68 @@
+"""Chooses among the spaces and resolutions in which a participant's runs were preprocessed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bidsbayes.common.errors import NothingSelectedError, UsageError, listing
+from bidsbayes.inputs.index import File
+
+DEFAULT_SPACE = "MNI152NLin2009cAsym"
+_NO_SPACE = "native"
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    space: str
+    modifiers: dict[str, str]  # such as {"res": "2"}
+
+    @classmethod
+    def parse(cls, text: str) -> "_Wanted":
+        """Read a space as fMRIPrep's option spells it, ``A:res-2``, or as a file's name does, ``space-A_res-2``."""
+        space, *pairs = text.replace("_", ":").split(":")
+        modifiers = {}
+        for pair in pairs:
+            key, _, value = pair.partition("-")
+            modifiers[key] = value
+        return cls(space.removeprefix("space-"), modifiers)
+
+
+def _space(file: File) -> str:
+    return file.entities.get("space", _NO_SPACE)
+
+
+def _grid_name(file: File) -> str:
+    modifiers = [f"{key}-{file.entities[key]}" for key in ("cohort", "res") if key in file.entities]
+    return ":".join([_space(file), *modifiers])
+
+
+def _grid_names(files: Sequence[File]) -> list[str]:
+    return sorted({_grid_name(file) for file in files})
+
+
+def _only_space(spaces: Sequence[str], folder: Path) -> str:
+    if len(spaces) > 1:
+        raise UsageError(f"{folder} holds several spaces: {listing(spaces)}. Choose one with --space.")
+    return spaces[0]
+
+
+def on_one_grid(images: Sequence[File], asked: str | None) -> list[File]:
+    """The images in one space and at one resolution: the one `asked` for, the default one, or the only one."""
+    if not images:
+        return []
+    folder = images[0].path.parent
+    spaces = sorted({_space(file) for file in images})
+    default = DEFAULT_SPACE if DEFAULT_SPACE in spaces else ""
+    wanted = _Wanted.parse(asked or default)
+    space = wanted.space or _only_space(spaces, folder)
+    chosen = [file for file in images if _space(file) == space and wanted.modifiers.items() <= file.entities.items()]
+    if not chosen:
+        raise NothingSelectedError(
+            f"{folder} has no image in {asked}. Choose --space from: {listing(_grid_names(images))}."
+        )
+    grids = _grid_names(chosen)
+    if len(grids) == 1:
+        return chosen
+    if asked not in grids:
+        raise UsageError(f"{folder} holds several resolutions: {listing(grids)}. Choose one with --space.")
+    return [file for file in chosen if _grid_name(file) == asked]
