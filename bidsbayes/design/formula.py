@@ -33,7 +33,7 @@ class Formula:
     def parse(cls, text: str) -> "Formula":
         """Read names joined by ``+``, ``:`` and ``*``, with brackets, backticks and ``C(name)``."""
         _check_plain(text)
-        terms = []
+        terms: list[Term] = []
         categorical = set()
         for factors in _factors_beyond_the_mean(text):
             names = []
@@ -48,8 +48,9 @@ class Formula:
                         f"The group formula holds '{factor.expr}', which is not a column's name. {_REMEDY}"
                     )
                 names.append(name)
-            if names != ["mean"]:
-                terms.append(tuple(names))
+            term = tuple(names)
+            if term != ("mean",) and term not in terms:  # to formulaic, x and C(x) are two terms
+                terms.append(term)
         return cls(tuple(terms), frozenset(categorical))
 
 

@@ -35,3 +35,7 @@ def test_a_level_stands_for_its_own_mean_and_its_map_for_its_departure():
 def test_formulas_that_are_refused(text):
     with pytest.raises(UsageError):
         Formula.parse(text)
+
+
+def test_a_category_written_in_both_ways_is_one_term():
+    assert Formula.parse("arm + C(arm)") == Formula.parse("C(arm)")
