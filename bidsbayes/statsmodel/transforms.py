@@ -36,7 +36,27 @@ _IN_A_QUERY = (
 
 
 def as_list(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [] if value is None else [value]
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
+
+
+def _is_plain_query(query: str) -> bool:
+    if len(query) >= 1000:
+        return False
+    try:
+        return all(isinstance(node, _IN_A_QUERY) for node in ast.walk(ast.parse(query, mode="eval")))
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return False
+
+
+def _check_query(query: str, variables: Sequence[str]) -> None:
+    for variable in variables:  # as pybids does
+        query = query.replace(variable, re.sub("[^a-zA-Z0-9_]+", "_", variable))
+    if not _is_plain_query(query) or any(re.search(r"[*?\[\]`]", variable) for variable in variables):
+        raise DataError(
+            f"the Query '{query[:60]}' of a Filter may only compare variables, named in full, with constants"
+        )
 
 
 def check_instruction(instruction: Any, *, convolving: bool) -> None:
@@ -46,14 +66,10 @@ def check_instruction(instruction: Any, *, convolving: bool) -> None:
         raise DataError(
             f"the transformation '{name}' is not supported here; there are {listing(sorted(_OWN_KEYS), 30)}"
         )
-    shared = (
-        "Name",
-        "Input",
-        "Output",
-        "Description",
-        *("OutputPrefix", "OutputSuffix", "Groupby", "Dense") * (name != "Convolve"),
-    )
-    if unknown := [key for key in instruction if key not in (*shared, *_OWN_KEYS[name].split())]:
+    known = ["Name", "Input", "Output", "Description", *_OWN_KEYS[name].split()]
+    if name != "Convolve":
+        known += ["OutputPrefix", "OutputSuffix", "Groupby", "Dense"]
+    if unknown := [key for key in instruction if key not in known]:
         raise DataError(f"the transformation {name} has {listing(unknown)}, which bidsbayes does not support")
     names = [value for key in ("Input", "Output", "By", "Target", "Other") for value in as_list(instruction.get(key))]
     if not instruction.get("Input") or not all(isinstance(value, str) for value in names):
@@ -61,35 +77,26 @@ def check_instruction(instruction: Any, *, convolving: bool) -> None:
     if name == "Split" and not all(re.fullmatch(r"[A-Za-z_]\w*", by) for by in as_list(instruction.get("By"))):
         raise DataError("the transformation Split can only go By plain names; Rename the variable first")
     if name == "Filter":
-        query = str(instruction.get("Query"))
-        for variable in names:  # as pybids does
-            query = query.replace(variable, re.sub("[^a-zA-Z0-9_]+", "_", variable))
-        try:
-            plain = len(query) < 1000 and all(
-                isinstance(node, _IN_A_QUERY) for node in ast.walk(ast.parse(query, mode="eval"))
-            )
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            plain = False
-        if not plain or any(re.search(r"[*?\[\]`]", variable) for variable in names):
-            raise DataError(
-                f"the Query '{query[:60]}' of a Filter may only compare variables, named in full, with constants"
-            )
+        _check_query(str(instruction.get("Query")), names)
+
+
+def _are_whole_delays(delays: Any) -> bool:
+    return isinstance(delays, list) and all(type(delay) is int and 0 <= delay < 200 for delay in delays)
 
 
 def response_model(instruction: Mapping[str, Any]) -> tuple[str, list[int] | None]:
     """A Convolve's response as a value of ``design.hrf``, and its FIR delays in volumes."""
     name, *extras = str(instruction.get("Model", "spm")).lower().replace(" ", "").split("+")
-    extras += [
-        key.lower() for key in ("Derivative", "Dispersion") if instruction.get(key) and key.lower() not in extras
-    ]
+    for key in ("Derivative", "Dispersion"):
+        if instruction.get(key) and key.lower() not in extras:
+            extras.append(key.lower())
     delays = instruction.get("FirDelays")
-    whole = delays is None or (
-        name == "fir" and isinstance(delays, list) and all(type(d) is int and 0 <= d < 200 for d in delays)
-    )
-    if not whole or not (
-        (name == "fir" and not extras)
-        or (name in ("spm", "glover") and extras == ["derivative", "dispersion"][: len(extras)])
-    ):
+    if name == "fir":
+        supported = not extras and (delays is None or _are_whole_delays(delays))
+    else:
+        in_order = extras in ([], ["derivative"], ["derivative", "dispersion"])
+        supported = name in ("spm", "glover") and in_order and delays is None
+    if not supported:
         raise DataError(
             f"the response '{' + '.join([name, *extras])}' is not supported, with those parameters; there are "
             "spm and glover, with a derivative and then dispersion, and fir with whole delays"
@@ -123,8 +130,12 @@ class Variables:
         from bids.variables.entities import RunInfo
 
         self._run = RunInfo({"subject": "x"}, volumes * tr, tr, "", volumes)
-        first = self._sparse("_", np.zeros(1), np.zeros(1), np.zeros(1)) if volumes else self._simple("_", np.zeros(1))
-        self._collection = (BIDSRunVariableCollection if volumes else BIDSVariableCollection)([first])
+        # pybids cannot make a collection without a variable.
+        zero = np.zeros(1)
+        if volumes:
+            self._collection = BIDSRunVariableCollection([self._sparse("_", zero, zero, zero)])
+        else:
+            self._collection = BIDSVariableCollection([self._simple("_", zero)])
         del self.all["_"]
 
     @property
@@ -171,11 +182,11 @@ class Variables:
 
     def events(self, name: str) -> FloatArray:
         """(events, 3) onsets, durations and amplitudes. Each sample of a series counts as an event."""
-        variable, amplitudes = self.all[name], self.numbers(name)
+        variable = self.all[name]
+        amplitudes = self.numbers(name)
         if self.is_events(name):
-            triples = np.column_stack(
-                [variable.onset, np.nan_to_num(np.asarray(variable.duration, float)), amplitudes]
-            ).astype(float)
+            durations = np.nan_to_num(np.asarray(variable.duration, float))
+            triples = np.column_stack([variable.onset, durations, amplitudes]).astype(float)
         else:
             step = 1 / variable.sampling_rate
             triples = np.column_stack([step * np.arange(len(amplitudes)), np.full(len(amplitudes), step), amplitudes])
@@ -183,23 +194,24 @@ class Variables:
             raise DataError(f"'{name}' has a negative duration. Correct it.")
         return triples[np.isfinite(triples).all(axis=1) & (amplitudes != 0)]
 
-    def _drop_missing(self, name: str) -> None:
-        """Ready events for Factor, which fails on a missing value."""
+    def _ready_for_factor(self, name: str) -> None:
+        """Drop the events without a value, on which Factor fails, and refuse too many levels."""
         variable = self.all[name]
         present = variable.values.notna().to_numpy()
         if self.is_events(name):
             kept = _as_whole(self.values(name)[present])
             self.add_events(name, variable.onset[present], variable.duration[present], kept)
+        if len(set(self.values(name))) > MAX_LEVELS:
+            raise ValueError(f"'{name}' has more levels than the limit of {MAX_LEVELS:,}")
 
     def apply(self, instruction: Mapping[str, Any], inputs: Sequence[str]) -> None:
         from bids.modeling.transformations import TransformerManager
 
         step = {key: value for key, value in instruction.items() if key != "Description"} | {"Input": list(inputs)}
         try:
-            for name in inputs if step["Name"] == "Factor" else ():
-                self._drop_missing(name)
-                if len(set(self.values(name))) > MAX_LEVELS:
-                    raise ValueError(f"'{name}' has more levels than the limit of {MAX_LEVELS:,}")
+            if step["Name"] == "Factor":
+                for name in inputs:
+                    self._ready_for_factor(name)
             with warnings.catch_warnings(action="ignore"):
                 TransformerManager(keep_history=False).transform(self._collection, [step])
         except Exception as error:  # pybids and pandas raise all kinds for a model that does not fit its data
