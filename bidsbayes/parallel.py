@@ -7,35 +7,57 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
+from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
+
+from bidsbayes.common.errors import UsageError
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_limit: list[int] = []
+_limit: list[int] = []  # the counts of the `threads` blocks that are open
 _worker = threading.local()
 
 
-def _cgroup_quotas(root: Path, membership: Path) -> Iterator[float]:
-    """The CPU quota of this process's control group and of each one above it, in versions 1 and 2."""
-    groups = [Path()]
+def _control_groups(membership: Path) -> set[Path]:
+    """This process's control groups and each one above them, from lines such as ``4:cpu:/slurm/job``."""
+    groups = {Path()}
     with suppress(OSError):
-        groups += [Path(line.split(":", 2)[-1].lstrip("/")) for line in membership.read_text().splitlines()]
-    for group in {folder for path in groups for folder in (path, *path.parents)}:
-        legacy = [root / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]
-        for files in ([root / group / "cpu.max"], legacy):
-            with suppress(OSError, ValueError):  # no such file, or a quota of "max"
-                quota, period = map(int, " ".join(file.read_text() for file in files).split())
-                if quota > 0:
-                    yield quota / period
+        for line in membership.read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups.update([group, *group.parents])
+    return groups
+
+
+def _quota(*files: Path) -> float:
+    """The CPUs allowed by a quota and a period, which stand in one file or in two."""
+    try:
+        quota, period = map(int, " ".join(file.read_text() for file in files).split())
+    except (OSError, ValueError):  # no such file, or a quota of "max"
+        return math.inf
+    return quota / period if quota > 0 else math.inf
+
+
+def _cgroup_quotas(root: Path, membership: Path) -> Iterator[float]:
+    """The CPU quota of each control group, in version 2 and in version 1."""
+    for group in _control_groups(membership):
+        yield _quota(root / group / "cpu.max")
+        legacy = root / "cpu" / group
+        yield _quota(legacy / "cpu.cfs_quota_us", legacy / "cpu.cfs_period_us")
+
+
+def _assigned_cpus() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @cache
 def usable_cpus(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
     """The CPUs that this process may use, which on a cluster are fewer than the node has."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min([allowed, *_cgroup_quotas(cgroups, membership)])))
+    allowed = min(_assigned_cpus(), *_cgroup_quotas(cgroups, membership))
+    return max(1, math.ceil(allowed))
 
 
 def thread_count() -> int:
@@ -53,7 +75,20 @@ def _blas() -> Any:
 
 @contextmanager
 def threads(count: int | None) -> Iterator[None]:
-    """Use this many threads within a block. BLAS gets one within each, so that the two do not multiply."""
+    """Use this many threads within a block. BLAS gets one within each, so that the two do not multiply.
+
+    Parameters
+    ----------
+    count : int or None
+        None, or 0, stands for all the CPUs that this process may use. Results do not depend on it.
+
+    Returns
+    -------
+    context manager
+        The earlier count holds again when its block ends.
+    """
+    if count is not None and (not isinstance(count, Integral) or count < 0):
+        raise UsageError(f"The number of threads must be a positive whole number or None, not {count!r}.")
     _limit.append(count or usable_cpus())
     try:
         with _blas().limit(limits=1):
@@ -62,16 +97,20 @@ def threads(count: int | None) -> Iterator[None]:
         _limit.pop()
 
 
+def _mark_busy() -> None:
+    _worker.busy = True
+
+
 def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
     """Apply a function to each item on threads, and give the results in order."""
     pieces = list(items)
-    if getattr(_worker, "busy", False):
+    if getattr(_worker, "busy", False):  # within another `each`, whose threads are all in use
         return [function(piece) for piece in pieces]
     count = min(thread_count(), len(pieces))
     with _blas().limit(limits=1):
         if count <= 1:
             return [function(piece) for piece in pieces]
-        pool = ThreadPoolExecutor(count, initializer=lambda: setattr(_worker, "busy", True))
+        pool = ThreadPoolExecutor(count, initializer=_mark_busy)
         try:
             return list(pool.map(function, pieces))
         finally:

@@ -1,5 +1,6 @@
 """``bidsbayes-demo``: simulate a small study, analyse it, and print the report's path."""
 
+import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,10 +18,13 @@ def steps(study: Path) -> list[list[str]]:
         "--contrast=faceGtHouse=face - house",
         "--contrast=objects=(face + house)/2",
     ]
-    first, atlas = "--participant-label=01", f"--atlas={study / 'sourcedata' / 'regions_dseg.nii.gz'}"
+    first = "--participant-label=01"
+    atlas = f"--atlas={study / 'sourcedata' / 'regions_dseg.nii.gz'}"
     sizes = [
-        f"--set={name}.components={count}"
-        for name, count in (("sparse", 8), ("smoothsparse", 4), ("shiftnmf", 1), ("convsparse", 1))
+        "--set=sparse.components=8",
+        "--set=smoothsparse.components=4",
+        "--set=shiftnmf.components=1",
+        "--set=convsparse.components=1",
     ]
     wedge = [
         "participant",
@@ -39,30 +43,37 @@ def steps(study: Path) -> list[list[str]]:
 def _simulate(folder: Path, participants: int) -> int:
     from bidsbayes.simulate.study import simulate_study
 
-    if folder.is_dir() and any(folder.iterdir()) and not (folder / "sourcedata" / "effect-face.nii.gz").exists():
+    is_in_use = folder.is_dir() and any(folder.iterdir())
+    if is_in_use and not (folder / "sourcedata" / "effect-face.nii.gz").exists():
         raise UsageError(f"{folder} holds something other than the demo's study. Give the demo another folder.")
     log.info("Simulating a study in %s", folder)
     simulate_study(folder, participants=participants)
     return 0
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def _parser() -> Parser:
     parser = Parser(
         prog="bidsbayes-demo", description="Simulate a small study, analyse it, and print the report's path."
     )
     parser.add_argument("folder", type=Path, metavar="DIR", help="gets the study in bids/ and the results in out/")
     parser.add_argument("--participants", type=at_least(2), default=5, metavar="N", help="default: 5")
-    folders: list[Path] = []
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # Each call of bidsbayes guards itself and sets up its own log, so only the preparation is guarded here.
+    arguments = argparse.Namespace()
 
     def prepare() -> int:
-        arguments = parser.parse_args(argv)
-        folders.extend(arguments.folder.absolute() / name for name in ("bids", "out"))
-        return _simulate(folders[0], arguments.participants)
+        _parser().parse_args(argv, arguments)
+        return _simulate(arguments.folder.absolute() / "bids", arguments.participants)
 
     if code := cli.guarded(prepare):
         return code
-    for step in steps(folders[0]):
-        if code := cli.main([*map(str, folders), *step]):
+    study = arguments.folder.absolute() / "bids"
+    output = arguments.folder.absolute() / "out"
+    for step in steps(study):
+        if code := cli.main([str(study), str(output), *step]):
             return code
-    print(folders[1] / "group.html")
+    print(output / "group.html")
     return 0

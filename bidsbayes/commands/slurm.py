@@ -7,16 +7,19 @@ import shlex
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from bidsbayes.commands import cli
+from bidsbayes.commands.container import container_command
 from bidsbayes.commands.options import Parser, at_least, build_parser
 from bidsbayes.common.errors import MissingInputError, UsageError
 from bidsbayes.common.notes import log
 
 _USUAL_ARRAY_SIZE = 1001  # Slurm's own default
+_MEGABYTES = {"": 1, "M": 1, "G": 1024, "T": 1024**2}
 _SUBMIT_ARRAY = """#!/bin/sh
 set -eu
 cd "$(dirname "$0")"
@@ -41,7 +44,7 @@ def _megabytes(text: str) -> int:
     size = re.fullmatch(r"([1-9]\d*)([MGT]?)B?", text.upper())
     if size is None:
         raise argparse.ArgumentTypeError(f"'{text}' is not like 4000 or 8G")
-    return int(size[1]) * 1024 ** "MGT".index(size[2] or "M")
+    return int(size[1]) * _MEGABYTES[size[2]]
 
 
 def _parser() -> Parser:
@@ -52,7 +55,8 @@ def _parser() -> Parser:
         "OUTPUT_DIR/log/slurm. Any other option is passed on to bidsbayes at both levels.",
         allow_abbrev=False,
     )
-    add, name = parser.add_argument, _word(r"[\w.,@+-]+", "a Slurm name")
+    add = parser.add_argument
+    name = _word(r"[\w.,@+-]+", "a Slurm name")
     add("bids_dir", type=Path, metavar="BIDS_DIR")
     add("output_dir", type=Path, metavar="OUTPUT_DIR")
     add("--submit", action="store_true", help="submit the jobs too")
@@ -102,78 +106,86 @@ def _largest_array() -> int:
     return _USUAL_ARRAY_SIZE
 
 
-def _program(own: argparse.Namespace, passed: argparse.Namespace, inputs: Sequence[Path]) -> list[str]:
-    """The words that start bidsbayes. A container sees each folder under the path that it has outside."""
-    if own.container is None:
-        return [sys.executable, "-m", "bidsbayes"]
-    if not own.container.exists():
-        raise MissingInputError(f"{own.container} does not exist. Give --container an Apptainer or Singularity image.")
-    files = [passed.config, passed.mask, passed.model, passed.bids_filter_file, passed.atlas]
-    templates = os.environ.get("TEMPLATEFLOW_HOME")
-    read = [
-        *inputs,
-        *(Path(file).parent for file in files if file and Path(file).is_file()),
-        *([Path(templates)] if templates else []),
-    ]
-    written = list(filter(None, [passed.output_dir, passed.work_dir, passed.bids_database_dir]))
-    modes = {view: "ro" for path in read for view in (path.absolute(), path.resolve())}
-    modes = {Path.cwd(): "ro"} | modes | {view: "rw" for path in written for view in (path.absolute(), path.resolve())}
-    binds = {os.path.normpath(path): mode for path, mode in modes.items() if len(path.parts) > 1}
-    if odd := [path for path in binds if re.search("[:,]", path)]:
-        raise UsageError(
-            f"{odd[0]} has a colon or a comma, which a container cannot bind. Rename it, or run without --container."
-        )
-    runtime = own.runtime or (
-        "singularity" if shutil.which("singularity") and not shutil.which("apptainer") else "apptainer"
-    )
-    words = [runtime, "run", "--cleanenv", "--pwd", str(Path.cwd())]
-    words += [word for path, mode in sorted(binds.items()) for word in ("--bind", f"{path}:{path}:{mode}")]
-    return [*words, *(["--env", f"TEMPLATEFLOW_HOME={templates}"] if templates else []), str(own.container.absolute())]
-
-
-def _script(own: argparse.Namespace, level: str, directives: Sequence[str], command: str) -> str:
-    named = {
-        "time": own.time,
-        "mem": f"{own.mem}M",
-        "cpus-per-task": own.cpus,
-        "partition": own.partition,
-        "account": own.account,
-    }
-    lines = [f"job-name=bidsbayes-{level}", *(f"{key}={value}" for key, value in named.items() if value), *directives]
-    header = "".join(f"#SBATCH --{line}\n" for line in lines)
-    return f"#!/bin/sh\n{header}set -eu\ncd {shlex.quote(str(Path.cwd()))}\nexec {command}\n"
-
-
-def _run(argv: Sequence[str] | None) -> int:
-    from bidsbayes.analyses.registry import GROUP_ANALYSES
-    from bidsbayes.outputs.atomic import write_file, writing
-
-    own, rest = _parser().parse_known_args(argv)
-    rest, folders = (
-        [word for word in rest if word != "--"],
-        [str(own.bids_dir.absolute()), str(own.output_dir.absolute())],
-    )
-    passed = build_parser().parse_args([*folders, "participant", *rest])
+def _passed_options(words: Sequence[str]) -> argparse.Namespace:
+    passed = build_parser().parse_args(words)
     if passed.shard != (0, 1) or passed.dry_run:
         raise UsageError(
             "--shard and --dry-run do not go with bidsbayes-slurm. Without --submit, it only writes scripts."
         )
+    return passed
+
+
+@dataclass(frozen=True)
+class _Scripts:
+    """The batch scripts of one study."""
+
+    own: argparse.Namespace  # the options of bidsbayes-slurm
+    start: Sequence[str]  # the words before the level
+    options: Sequence[str]  # those after it
+
+    def participant(self, tasks: int) -> str:
+        array = f"array=0-{tasks - 1}"
+        if self.own.max_concurrent:
+            array += f"%{self.own.max_concurrent}"
+        command = self._command("participant") + f' --shard="$SLURM_ARRAY_TASK_ID/{tasks}"'
+        return self._script("participant", [array, "output=participant-%A_%a.log"], command)
+
+    def group(self) -> str:
+        # Without the last directive, a failed task would leave the group job pending for ever.
+        return self._script("group", ["output=group-%j.log", "kill-on-invalid-dep=yes"], self._command("group"))
+
+    def _command(self, level: str) -> str:
+        resources = [f"--nprocs={self.own.cpus}", f"--mem-mb={self.own.mem}"]
+        return shlex.join([*self.start, level, *self.options, *resources])
+
+    def _script(self, level: str, directives: Sequence[str], command: str) -> str:
+        shared = {
+            "job-name": f"bidsbayes-{level}",
+            "time": self.own.time,
+            "mem": f"{self.own.mem}M",
+            "cpus-per-task": self.own.cpus,
+            "partition": self.own.partition,
+            "account": self.own.account,
+        }
+        given = [f"{key}={value}" for key, value in shared.items() if value]
+        header = "".join(f"#SBATCH --{line}\n" for line in [*given, *directives])
+        return f"#!/bin/sh\n{header}set -eu\ncd {shlex.quote(str(Path.cwd()))}\nexec {command}\n"
+
+
+def _write(files: Mapping[str, str], folder: Path, passed: argparse.Namespace) -> None:
+    """Write the scripts, and make the folders that the jobs write to, since a container binds only what exists."""
+    from bidsbayes.outputs.atomic import write_file, writing
+
+    for needed in filter(None, [passed.work_dir, passed.bids_database_dir]):
+        with writing(needed):
+            needed.mkdir(parents=True, exist_ok=True)
+    for name, text in files.items():
+        write_file(folder / name, os.fsencode(text))
+
+
+def _submit(script: Path) -> None:
+    if shutil.which("sbatch") is None:
+        raise MissingInputError(f"sbatch is not installed here. Run {script} on the cluster's login node.")
+    if subprocess.run(["sh", script]).returncode:
+        raise UsageError(f"Slurm refused a job in {script.parent}, for the reason above. Change that option.")
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    from bidsbayes.analyses.registry import GROUP_ANALYSES
+
+    own, rest = _parser().parse_known_args(argv)
+    options = [word for word in rest if word != "--"]
+    folders = [str(own.bids_dir.absolute()), str(own.output_dir.absolute())]
+    passed = _passed_options([*folders, "participant", *options])
     job = cli.make_job(passed)  # a mistake in the options is caught here, and not in every task
     people = job.selection.choose_participants(job.dataset.participants(), job.dataset.root)
     tasks = min(len(people), own.max_array_size or _largest_array())
-    program = _program(own, passed, [passed.bids_dir, *passed.derivatives, *job.dataset.derivatives])
 
-    def command(level: str) -> str:
-        return shlex.join([*program, *folders, level, *rest, f"--nprocs={own.cpus}", f"--mem-mb={own.mem}"])
-
-    array = f"array=0-{tasks - 1}" + (f"%{own.max_concurrent}" if own.max_concurrent else "")
-    shard = f' --shard="$SLURM_ARRAY_TASK_ID/{tasks}"'
-    scripts = {
-        "participant.sbatch": _script(
-            own, "participant", [array, "output=participant-%A_%a.log"], command("participant") + shard
-        )
-    }
-    submit = _SUBMIT_ARRAY
+    program = [sys.executable, "-m", "bidsbayes"]
+    if own.container is not None:
+        program = container_command(own.container, own.runtime, passed, job.dataset.derivatives)
+    scripts = _Scripts(own, start=[*program, *folders], options=options)
+    files = {"participant.sbatch": scripts.participant(tasks), "submit.sh": _SUBMIT_ARRAY}
     model = job.request.model
     if (
         not own.no_group
@@ -181,27 +193,17 @@ def _run(argv: Sequence[str] | None) -> int:
         and any(a.name in GROUP_ANALYSES for a in job.analyses)
         and (not model or model.datasets)
     ):
-        # Without the last directive, a failed task would leave the group job pending for ever.
-        scripts["group.sbatch"] = _script(
-            own, "group", ["output=group-%j.log", "kill-on-invalid-dep=yes"], command("group")
-        )
-        submit += _SUBMIT_GROUP
+        files["group.sbatch"] = scripts.group()
+        files["submit.sh"] += _SUBMIT_GROUP
+
     job.output.describe()
-    for needed in filter(None, [passed.work_dir, passed.bids_database_dir]):
-        with writing(needed):
-            needed.mkdir(parents=True, exist_ok=True)
     folder = job.output.root / "log" / "slurm"
-    for name, text in (scripts | {"submit.sh": submit}).items():
-        write_file(folder / name, os.fsencode(text))
-    if not own.submit:
+    _write(files, folder, passed)
+    if own.submit:
+        _submit(folder / "submit.sh")
+    else:
         log.info("%d participants in %d tasks. To submit them, run:", len(people), tasks)
         print(shlex.join(["sh", str(folder / "submit.sh")]))
-    elif shutil.which("sbatch") is None:
-        raise MissingInputError(
-            f"sbatch is not installed here. Run {folder / 'submit.sh'} on the cluster's login node."
-        )
-    elif subprocess.run(["sh", folder / "submit.sh"]).returncode:
-        raise UsageError(f"Slurm refused a job in {folder}, for the reason above. Change that option.")
     return 0
 
 

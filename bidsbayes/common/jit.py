@@ -31,14 +31,20 @@ def _portable_cpu() -> str:
     return "generic"
 
 
+def _use_baked_kernels(folder: str) -> None:
+    """numba reads these variables once, when it is imported."""
+    os.environ.setdefault("NUMBA_CPU_NAME", _portable_cpu())
+    os.environ.update(
+        NUMBA_CPU_FEATURES="",
+        NUMBA_CACHE_DIR=folder,
+        NUMBA_CACHE_LOCATOR_CLASSES="bidsbayes.common.jit_cache.BakedLocator",
+    )
+
+
 def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    if (baked := os.environ.get(BAKED_KERNELS)) and "numba" not in sys.modules:
-        os.environ.setdefault("NUMBA_CPU_NAME", _portable_cpu())
-        os.environ.update(
-            NUMBA_CPU_FEATURES="",
-            NUMBA_CACHE_DIR=baked,
-            NUMBA_CACHE_LOCATOR_CLASSES="bidsbayes.common.jit_cache.BakedLocator",
-        )
+    baked = os.environ.get(BAKED_KERNELS)
+    if baked and "numba" not in sys.modules:
+        _use_baked_kernels(baked)
     numba: Any = importlib.import_module("numba")
     options: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
     for folder in [numba.config.CACHE_DIR, *map(str, _spare_cache)]:
@@ -50,19 +56,26 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _with_optional_saving(compiled: Any) -> Any:
     """A cache on a full or read-only disk is no reason to stop."""
+    cache = getattr(compiled, "_cache", None)
+    if not cache:
+        return compiled
+    save_or_raise = cache.save_overload
 
     def save(*arguments: Any) -> None:
         with suppress(OSError):
-            strict(*arguments)
+            save_or_raise(*arguments)
 
-    if cache := getattr(compiled, "_cache", None):
-        strict, cache.save_overload = cache.save_overload, save
+    cache.save_overload = save
     return compiled
 
 
 def _global_names(code: CodeType) -> list[str]:
-    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in _global_names(constant)]
-    return [*code.co_names, *inner]
+    """The names that a function's code looks up, with those of the functions within it."""
+    names = list(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            names += _global_names(constant)
+    return names
 
 
 class kernel:
@@ -80,6 +93,7 @@ class kernel:
     def _load(self) -> Callable[..., Any]:
         with _lock:
             if self._compiled is None:
+                # numba can call only what it has compiled, so the kernels that this one calls are unwrapped first.
                 scope = self._function.__globals__
                 for name in _global_names(self._function.__code__):
                     if isinstance(scope.get(name), kernel):
@@ -88,7 +102,8 @@ class kernel:
             return self._compiled
 
     def __call__(self, *arguments: Any) -> Any:
-        return (self._compiled or self._load())(*arguments)
+        compiled = self._compiled or self._load()
+        return compiled(*arguments)
 
 
 def start_compiler() -> None:

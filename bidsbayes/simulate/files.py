@@ -17,16 +17,35 @@ from bidsbayes.outputs.names import Stem, sidecar_of
 from bidsbayes.space.volume import Voxels
 
 SPACE = "MNI152NLin2009cAsym"
+_DERIVATIVE_DESCRIPTION = {
+    "Name": "Simulated preprocessing",
+    "BIDSVersion": "1.10.0",
+    "DatasetType": "derivative",
+    "GeneratedBy": [{"Name": "simulation"}],
+}
 
 
 def motion_table(motion: FloatArray) -> dict[str, FloatArray]:
     """fMRIPrep's motion columns, with its gap in the first row."""
-    displacement = np.append(np.nan, np.abs(np.diff(motion, axis=0)) @ [1, 1, 1, 50, 50, 50])
+    steps = np.abs(np.diff(motion, axis=0))
+    displacement = np.append(np.nan, steps @ [1, 1, 1, 50, 50, 50])  # a head of 50 mm radius
     return dict(zip(MOTION_NAMES, motion.T, strict=True)) | {"framewise_displacement": displacement}
+
+
+def _events_table(events: Mapping[str, FloatArray]) -> Columns:
+    """Each condition's (events, 3) onsets, durations and amplitudes as rows in order of time, without amplitudes."""
+    rows = sorted((onset, duration, name) for name, triples in events.items() for onset, duration, _ in triples)
+    return {
+        "onset": [onset for onset, _, _ in rows],
+        "duration": [duration for _, duration, _ in rows],
+        "trial_type": [name for _, _, name in rows],
+    }
 
 
 @dataclass(frozen=True)
 class Study:
+    """A BIDS dataset that runs are added to."""
+
     root: Path
 
     @property
@@ -59,20 +78,16 @@ class Study:
         metadata = {"TaskName": stem.get("task"), "RepetitionTime": tr}
         write_file(raw / f"{name}_bold.json", json_bytes(metadata | dict(sidecar or {})))
         if events is not None:
-            rows = sorted((onset, duration, key) for key, triples in events.items() for onset, duration, _ in triples)
-            columns = {key: [row[i] for row in rows] for i, key in enumerate(("onset", "duration", "trial_type"))}
-            write_file(raw / f"{name}_events.tsv", table_bytes(columns))
+            write_file(raw / f"{name}_events.tsv", table_bytes(_events_table(events)))
         image = raw / f"{name}_bold.nii.gz"
         if preprocessed:
-            folder, spatial = self.derivatives / stem.folder, f"{name}_space-{space}" if space else name
-            description = {"Name": "Simulated preprocessing", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
-            description |= {"GeneratedBy": [{"Name": "simulation"}]}  # type: ignore[dict-item]
-            write_file(self.derivatives / "dataset_description.json", json_bytes(description))
-            image = folder / f"{spatial}_desc-preproc_bold.nii.gz"
-            write_file(folder / f"{spatial}_desc-preproc_bold.json", json_bytes(metadata))
-            write_file(
-                folder / f"{spatial}_desc-brain_mask.nii.gz", image_bytes(voxels.mask.astype(np.uint8), voxels.grid)
-            )
+            folder = self.derivatives / stem.folder
+            in_space = f"{name}_space-{space}" if space else name
+            image = folder / f"{in_space}_desc-preproc_bold.nii.gz"
+            mask = voxels.mask.astype(np.uint8)
+            write_file(self.derivatives / "dataset_description.json", json_bytes(_DERIVATIVE_DESCRIPTION))
+            write_file(folder / f"{in_space}_desc-preproc_bold.json", json_bytes(metadata))
+            write_file(folder / f"{in_space}_desc-brain_mask.nii.gz", image_bytes(mask, voxels.grid))
             if confounds:
                 write_file(folder / f"{name}_desc-confounds_timeseries.tsv", table_bytes(confounds))
         write_file(image, image_bytes(voxels.scatter(bold.astype(np.float32, copy=False)), voxels.grid, tr))
@@ -80,12 +95,13 @@ class Study:
 
     def add_recording(self, name: str, columns: Mapping[str, FloatArray], rate: float, start: float) -> Path:
         """Write a recording of the run of that name, which may end in a ``recording`` entity."""
-        path, text = self.root / Stem.parse(name).folder / f"{name}_physio.tsv.gz", io.BytesIO()
-        np.savetxt(text, np.column_stack(list(columns.values())), "%.5g", "\t")
-        write_file(path, igzip.compress(text.getvalue().replace(b"nan", b"n/a"), 1, mtime=0))
-        write_file(
-            sidecar_of(path), json_bytes({"SamplingFrequency": rate, "StartTime": start, "Columns": list(columns)})
-        )
+        path = self.root / Stem.parse(name).folder / f"{name}_physio.tsv.gz"
+        text = io.BytesIO()
+        np.savetxt(text, np.column_stack(list(columns.values())), fmt="%.5g", delimiter="\t")
+        samples = text.getvalue().replace(b"nan", b"n/a")
+        write_file(path, igzip.compress(samples, compresslevel=1, mtime=0))
+        metadata = {"SamplingFrequency": rate, "StartTime": start, "Columns": list(columns)}
+        write_file(sidecar_of(path), json_bytes(metadata))
         return path
 
     def add_truth(self, name: str, values: Array, voxels: Voxels) -> Path:

@@ -5,7 +5,9 @@ import numpy as np
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.space.volume import Grid, Voxels
 
-_CENTRE, _RADII = np.array([0, -18, 12]), np.array([68, 86, 62])
+_CENTRE = np.array([0, -18, 12])  # mm
+_RADII = np.array([68, 86, 62])
+_MNI_CODE = 4  # NIfTI's name for the template's space
 
 
 def box(shape: tuple[int, int, int], size: float = 3.0) -> Voxels:
@@ -15,18 +17,22 @@ def box(shape: tuple[int, int, int], size: float = 3.0) -> Voxels:
 
 def brain(size: float = 5.0) -> Voxels:
     """An ellipsoid on a grid of voxels of `size` mm."""
-    x, y, z = (2 * (_RADII // size + 2) + 1).astype(int).tolist()
+    reach = (_RADII // size + 2).astype(int)  # voxels from the centre to the grid's edge
+    x, y, z = (2 * reach + 1).tolist()
     affine = np.diag([size, size, size, 1.0])
-    affine[:3, 3] = _CENTRE - size * (np.array([x, y, z]) // 2)
-    everywhere = Voxels(Grid((x, y, z), affine, affine, 4, 4), np.ones((x, y, z), bool))
+    affine[:3, 3] = _CENTRE - size * reach
+    grid = Grid((x, y, z), affine, affine, _MNI_CODE, _MNI_CODE)
+    everywhere = Voxels(grid, np.ones(grid.shape, bool))
     return everywhere.subset(_depth(everywhere) < 1)
 
 
 def positions(voxels: Voxels) -> FloatArray:
+    """(voxels, 3) in mm."""
     return voxels.grid.position(voxels.indices)
 
 
 def _depth(voxels: Voxels) -> FloatArray:
+    """0 at the centre, and 1 on the surface."""
     return np.linalg.norm((positions(voxels) - _CENTRE) / _RADII, axis=1)
 
 
@@ -42,4 +48,6 @@ def anatomy(voxels: Voxels) -> FloatArray:
     x, y, z = positions(voxels).T
     folds = 0.07 * np.sin(np.abs(x) / 5) * np.sin(y / 6) + 0.04 * np.sin(z / 4)
     cortex = 1 / (1 + np.exp(-(_depth(voxels) + folds - 0.72) / 0.04))
-    return 620 + 260 * cortex + 500 * blob(voxels, (10, -14, 18), 14) - 180 * np.exp(-((x / 3) ** 2)) * cortex
+    ventricles = blob(voxels, (10, -14, 18), 14)
+    midline = np.exp(-((x / 3) ** 2))
+    return 620 + 260 * cortex + 500 * ventricles - 180 * midline * cortex

@@ -61,4 +61,5 @@ def head_motion(noise_factors: FloatArray, rng: Generator) -> FloatArray:
     """(volumes, 6) translations in mm and rotations in radians: a slow walk, with a jolt in each noisy volume."""
     shape = (len(noise_factors), 6)
     jolts = 0.06 * (noise_factors[:, None] - 1) * rng.standard_normal(shape)
-    return np.cumsum(0.012 * rng.standard_normal(shape) + jolts / 2, axis=0) * [1, 1, 1, 0.02, 0.02, 0.02]
+    steps = 0.012 * rng.standard_normal(shape) + jolts / 2
+    return np.cumsum(steps, axis=0) * [1, 1, 1, 0.02, 0.02, 0.02]

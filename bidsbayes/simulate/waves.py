@@ -3,12 +3,15 @@
 import numpy as np
 
 from bidsbayes.common.arrays import FloatArray
-from bidsbayes.design.response import convolve
+from bidsbayes.design.response import SPM, convolve
 
 
 def travelling_wave(times: FloatArray, peaks: FloatArray, period: float, width: float = 5.0) -> FloatArray:
     """(volumes, voxels) responses of unit sd to a stimulus of `width` seconds a cycle, peaking at each voxel's time."""
     grid = np.linspace(0, period, 1200, endpoint=False)
-    cycle = convolve(np.array([[-period * turn, width, 1.0] for turn in range(int(64 / period) + 2)]), grid)
+    turns = int(SPM.length / period) + 2  # all the earlier ones whose response reaches this one
+    events = np.array([[-period * turn, width, 1.0] for turn in range(turns)])
+    cycle = convolve(events, grid)
     cycle = (cycle - cycle.mean()) / cycle.std()
-    return np.interp(times[:, None] - peaks + grid[cycle.argmax()], grid, cycle, period=period)
+    own_peak = grid[cycle.argmax()]
+    return np.interp(times[:, None] - peaks + own_peak, grid, cycle, period=period)

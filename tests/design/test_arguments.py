@@ -9,6 +9,7 @@ from bidsbayes.design.heart import find_beats
 from bidsbayes.design.nuisance import cosine_drift, motion_columns, polynomial_drift
 from bidsbayes.design.physio import harmonic_columns, heart_rate_column, interaction_columns, rvt_column
 from bidsbayes.design.response import basis_columns, convolve
+from bidsbayes.parallel import threads
 
 TIMES = 2.0 * np.arange(20)
 GAPPED = np.where(TIMES == 4, np.nan, TIMES)
@@ -64,6 +65,7 @@ def test_bad_arrays(call, words):
         (lambda: find_beats(BELT, 0), "`rate`"),
         (lambda: find_breaths(BELT, 10, start=np.nan), "`start`"),
         (lambda: harmonic_columns("x", TIMES, GOOD, -1), "`order`"),
+        (lambda: threads(-1).__enter__(), "number of threads"),
     ],
 )
 def test_bad_settings(call, words):
