@@ -38,15 +38,16 @@ def _power(columns: FloatArray, places: IntArray) -> FloatArray:
 def _spectra(bold: FloatArray, projector: Projector, contrasts: Sequence[FloatArray], noise: NoiseModel) -> _Spectra:
     """Each voxel counts under its most probable class of noise."""
     basis = projector.basis
-    places = np.append(0, np.cumsum(np.maximum(np.rint(noise.gaps), 1))).astype(int)
+    places = np.append(0, np.cumsum(np.maximum(np.rint(noise.gaps), 1))).astype(int)  # of the volumes in the whole run
     frequencies = (places[-1] + 1) // 2
-    seen, expected = np.zeros((2, frequencies))
+    seen = np.zeros(frequencies)
+    expected = np.zeros(frequencies)
     listening = np.zeros((len(contrasts), frequencies))
     scores = projector.score(bold)
     classes = scores.responsibilities(noise.weights).argmax(axis=0)
     for index in np.unique(classes):
         voxels = np.flatnonzero(classes == index)
-        orthonormal = noise.filters.whiten(index, basis.vectors) @ projector.inverse_root[index]
+        orthonormal = projector.orthonormal(index)
         residuals = projector.whitened_residuals(scores, index, voxels)
         seen += _power(residuals * np.sqrt(basis.dof / scores.energy[index, voxels]), places)
         expected += len(voxels) * (len(places) - _power(orthonormal, places))
@@ -65,9 +66,10 @@ def band_factors(
     """
 
     def spectra(block: Block) -> _Spectra:
-        return _spectra(block.of(bold), Projector(Basis.of(designs[block.group]), noise.filters), contrasts, noise)
+        projector = Projector(Basis.of(designs[block.group]), noise.filters)
+        return _spectra(block.of(bold), projector, contrasts, noise)
 
-    parts = each(spectra, sample_blocks(groups, SAMPLE, 0))
+    parts = each(spectra, sample_blocks(groups, SAMPLE, seed=0))
     seen = np.sum([part.seen for part in parts], axis=0)
     expected = np.sum([part.expected for part in parts], axis=0)
     listening = np.sum([part.listening for part in parts], axis=0)

@@ -26,7 +26,9 @@ class Estimate:
         if self.tail_z is not None:  # the small terms keep the ratio sound where both effect and z are near 0
             return np.sqrt((self.effect**2 + 0.003 * self.variance) / (self.tail_z**2 + 0.003))
         sd = np.sqrt(self.variance, dtype=np.float64)
-        return sd if np.all(np.isinf(self.dof)) else sd * t_over_z(self.effect / sd, self.dof)
+        if np.all(np.isinf(self.dof)):
+            return sd
+        return sd * t_over_z(self.effect / sd, self.dof)
 
     @property
     def typical_dof(self) -> float:
@@ -70,18 +72,41 @@ class JointEstimate:
         return JointEstimate(self.scores / factor**0.5, self.precision / factor, self.dof)
 
 
+@dataclass(frozen=True)
+class Posterior:
+    """What a prior makes of an estimate. Each array is (voxels,)."""
+
+    mean: FloatArray
+    sd: FloatArray
+    above: FloatArray  # P(effect > threshold)
+    below: FloatArray  # P(effect < -threshold)
+    log_odds: FloatArray  # of `above`
+
+
+def mean_precision(roots: FloatArray) -> FloatArray:
+    """`JointEstimate.precision`, from the (voxels, rows, rows) Cholesky factors of the covariances."""
+    return np.exp(-2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).mean(axis=1))
+
+
 def concatenate(parts: Sequence[Any], keep: BoolArray) -> Estimate | JointEstimate:
     """Estimates of consecutive voxels as one, of the voxels to keep."""
-    arrays = ([getattr(part, field.name) for part in parts] for field in fields(parts[0]))
-    return type(parts[0])(*(None if each[0] is None else np.concatenate(each, axis=-1)[..., keep] for each in arrays))
+    joined = {}
+    for field in fields(parts[0]):
+        arrays = [getattr(part, field.name) for part in parts]
+        if arrays[0] is not None:
+            joined[field.name] = np.concatenate(arrays, axis=-1)[..., keep]
+    return type(parts[0])(**joined)
 
 
 def combine(runs: Iterable[tuple[IntArray, Estimate]], size: int) -> Estimate:
     """Weigh runs by their precision. Each comes with its voxels' positions among `size`, and all must be covered."""
-    precision, weighted, dof = np.zeros((3, size))
+    precision = np.zeros(size)
+    weighted = np.zeros(size)
+    dof = np.zeros(size)
     for voxels, run in runs:
-        precision[voxels] += 1 / run.variance.astype(np.float64)
-        weighted[voxels] += run.effect / run.variance.astype(np.float64)
+        variance = run.variance.astype(np.float64)
+        precision[voxels] += 1 / variance
+        weighted[voxels] += run.effect / variance
         dof[voxels] += run.dof
     return Estimate(weighted / precision, 1 / precision, dof)
 
@@ -91,10 +116,12 @@ def combine_joint(runs: Iterable[tuple[IntArray, JointEstimate]], size: int) -> 
 
     This is exact when the runs' covariances are proportional, and keeps the null distribution when they are not.
     """
-    precision, dof = np.zeros((2, size))
+    precision = np.zeros(size)
+    dof = np.zeros(size)
     weighted = None
     for voxels, run in runs:
-        weighted = np.zeros((len(run.scores), size)) if weighted is None else weighted
+        if weighted is None:
+            weighted = np.zeros((len(run.scores), size))
         weighted[:, voxels] += run.scores * np.sqrt(run.precision)
         precision[voxels] += run.precision
         dof[voxels] += run.dof

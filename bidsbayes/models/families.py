@@ -9,6 +9,8 @@ from bidsbayes.models.numerics.basis import Basis
 
 
 class Families:
+    """The directions of a design that each family alone spans."""
+
     def __init__(self, basis: Basis, members: Sequence[BoolArray]) -> None:
         """`members` marks each family's columns."""
         self._dof = basis.dof
@@ -17,5 +19,8 @@ class Families:
     def shares(self, coefficients: FloatArray, residuals: FloatArray) -> FloatArray:
         """(families, voxels) partial R squared of a least-squares fit, less what as many idle columns would take."""
         left = np.einsum("tn,tn->n", residuals, residuals) + 1e-30
-        without = [(left + np.sum((own @ coefficients) ** 2, axis=0)) / (self._dof + len(own)) for own in self._own]
-        return 1 - left / self._dof / np.array(without)
+        variance_without = []
+        for own in self._own:
+            explained = np.sum((own @ coefficients) ** 2, axis=0)
+            variance_without.append((left + explained) / (self._dof + len(own)))
+        return 1 - left / self._dof / np.array(variance_without)

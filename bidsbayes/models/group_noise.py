@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsbayes.common.arrays import FloatArray
+from bidsbayes.models.arguments import check_group_data
+from bidsbayes.models.numerics.blocks import BLOCK
+from bidsbayes.models.numerics.checks import check_array, check_finite
 from bidsbayes.models.shared_noise import GROUP_PATTERNS, SharedNoise, leading_directions, sample_of, unit_length
 from bidsbayes.parallel import spans
 
@@ -23,7 +26,7 @@ class Maps:
         """Each participant's precision in each voxel, given the sd between them, and 0 where data are missing."""
         present = np.isfinite(self.effects)
         if self.variances is None:
-            return present * 1.0
+            return present.astype(np.float64)
         present &= self.variances > 0
         total = np.where(present, self.variances + tau**2, 1.0)
         return present / total
@@ -38,7 +41,8 @@ def residuals(effects: FloatArray, weights: FloatArray, design: FloatArray) -> F
     products = np.einsum("si,sj->sij", columns, columns).reshape(len(columns), -1)
     # The ridge only keeps a voxel solvable whose participants do not determine the design.
     gram = (weights.T @ products).reshape(-1, size, size) + 1e-10 * np.eye(size)
-    coefficients = np.linalg.solve(gram, ((weights * values).T @ columns)[..., None])[..., 0]
+    cross = (weights * values).T @ columns
+    coefficients = np.linalg.solve(gram, cross[..., None])[..., 0]
     return np.where(weights > 0, values - columns @ coefficients.T, 0.0)
 
 
@@ -56,7 +60,7 @@ def group_directions(sample: Maps, tau: FloatArray, design: FloatArray) -> Float
 def group_patterns(maps: Maps, tau: FloatArray, design: FloatArray, directions: FloatArray) -> FloatArray:
     """The (patterns, voxels) patterns of some voxels, along directions that were learned from the whole map."""
     patterns = np.empty((len(directions), len(tau)), np.float32)
-    for span in spans(len(tau), 512):
+    for span in spans(len(tau), BLOCK):
         patterns[:, span] = directions @ _standard_residuals(maps.subset(span), tau[span], design)
     return patterns
 
@@ -68,13 +72,21 @@ def find_group_noise(
 
     Parameters
     ----------
-    effects, variances, design : as for `fit_group`
-    tau : (voxels,), from its result
+    effects : (participants, voxels)
+    variances : (participants, voxels) or None
+    design : (participants, columns)
+        All three as for `fit_group`.
+    tau : (voxels,)
+        The sd between participants in the effects' units, from the result of `fit_group`.
 
     Returns
     -------
-    At most five patterns, for the ``shared`` argument of `priors.adaptive`.
+    SharedNoise
+        At most five (patterns, voxels) correlations, for the ``shared`` argument of `priors.adaptive`.
     """
+    check_group_data(effects, variances, design)
+    check_array("tau", tau, voxels=effects.shape[1])
+    check_finite("tau", tau)
     maps = Maps(effects, variances)
     chosen = sample_of(len(tau))
     directions = group_directions(maps.subset(chosen), tau[chosen], design)

@@ -40,6 +40,7 @@ def delay_evidence(bold: FloatArray, tasks: FloatArray, nuisance: FloatArray, no
     bold : (volumes, voxels)
     tasks : (delays, volumes, conditions), the task's columns at each of `DELAYS`
     nuisance : (volumes, columns)
+    noise : from `learn_noise`
     """
     basis = Basis.of(nuisance)
     projector = Projector(basis, noise.filters)
@@ -47,24 +48,30 @@ def delay_evidence(bold: FloatArray, tasks: FloatArray, nuisance: FloatArray, no
     log_prior = np.log(scores.responsibilities(noise.weights) + 1e-300).astype(np.float32)
     delays, volumes, conditions = tasks.shape
     lengths = np.linalg.norm(tasks, axis=1).max(axis=0)
-    side_by_side = (tasks / np.maximum(lengths, 1e-300)).transpose(1, 0, 2).reshape(volumes, -1)
+    scaled = tasks / np.maximum(lengths, 1e-300)
+    side_by_side = scaled.transpose(1, 0, 2).reshape(volumes, -1)
     sizes = _SIZES[:, None]
 
     def under_class(index: int) -> FloatArray:
-        removed = noise.filters.whiten(index, basis.vectors) @ projector.inverse_root[index]
+        """The log of one term of the sum over classes."""
+        removed = projector.orthonormal(index)
         white = noise.filters.whiten(index, side_by_side)
         white -= removed @ (removed.T @ white)
         rows, ranks = _orthonormal(white.reshape(volumes, delays, conditions).transpose(1, 0, 2))
         along = rows.reshape(-1, volumes).astype(np.float32) @ projector.whitened_residuals(scores, index)
         explained = np.square(along).reshape(delays, conditions, -1).sum(axis=1)
-        left = np.maximum(1 - explained / scores.energy[index].astype(np.float32), 0)
+        left = np.maximum(1 - explained / scores.energy[index].astype(np.float32), 0)  # q_dc / q_0c
         occam = (basis.dof - ranks.astype(np.float32))[:, None, None] * np.log1p(sizes)
         return (occam - basis.dof * np.log1p(sizes * left[:, None])) / 2 + log_prior[index]
 
-    by_class = np.stack(each(under_class, range(len(noise.weights))))
-    peak = by_class.max(axis=0)
-    by_class -= peak
-    return peak + np.log(np.exp(np.maximum(by_class, -30), out=by_class).sum(axis=0))
+    return _log_sum_in_place(np.stack(each(under_class, range(len(noise.weights)))))
+
+
+def _log_sum_in_place(logs: FloatArray) -> FloatArray:
+    """ln sum exp over the first axis, overwriting `logs`. The floor keeps float32 clear of its slow, tiny numbers."""
+    peak = logs.max(axis=0)
+    logs -= peak
+    return peak + np.log(np.exp(np.maximum(logs, -30), out=logs).sum(axis=0))
 
 
 @dataclass(frozen=True)
@@ -103,6 +110,7 @@ def judge_timing(runs: Sequence[RunEvidence]) -> Timing:
     for run in runs:
         pooled += placed(run)
     timing = _judge(pooled)
-    if timing.delay and len(runs) > 2 and not all(_judge(pooled - placed(run)).delay for run in runs):
-        return Timing(timing.scores, 0.0)
-    return timing
+    if not timing.delay or len(runs) < 3:
+        return timing
+    rests_on_one = any(_judge(pooled - placed(run)).delay == 0 for run in runs)
+    return Timing(timing.scores, 0.0) if rests_on_one else timing

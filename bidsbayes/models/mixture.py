@@ -2,17 +2,28 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr
 
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.jit import kernel
+from bidsbayes.models.estimates import Posterior
 from bidsbayes.parallel import each, spans
 
 _NULL_COUNT = 9.0  # imaginary null voxels: Stephens's penalty, which errs toward the null
 _MAX_STEPS = 32
 _DETACHED_START = 0.35  # of a detached component's end
+
+
+class _Steps(NamedTuple):
+    """A mixture as a point mass and a density that is flat between edges, among which are both thresholds."""
+
+    null: float
+    edges: FloatArray  # (steps + 1,)
+    density: FloatArray  # (steps,)
+    threshold: float
 
 
 @dataclass(frozen=True)
@@ -22,40 +33,78 @@ class Mixture:
     weights: FloatArray
     starts: FloatArray | float = 0.0  # between 0 and the end
 
-    def posterior(self, effect: FloatArray, sd: FloatArray, threshold: float) -> FloatArray:
-        """(5, voxels): the mean, the sd, P(above threshold), P(below -threshold), and the log odds of the former."""
+    def _steps(self, threshold: float) -> _Steps:
         edges = np.unique([*self.ends, *np.ravel(self.starts), 0.0, threshold, -threshold])
         middles = (edges[1:] + edges[:-1])[:, None] / 2
         along = (middles - self.starts) / (self.ends - self.starts)
-        density = ((along > 0) & (along < 1)) @ (self.weights / np.abs(self.ends - self.starts))
-        effect, out = np.ascontiguousarray(effect, np.float64), np.empty((len(effect), 5))
-        each(lambda s: _summarise(effect[s], sd[s], edges, density, self.null, threshold, out[s]), spans(len(sd), 8192))
-        far = np.flatnonzero(~(np.abs(out[:, 4]) < 500))
-        if len(far):  # one side's mass underflows, so its log is needed
-            x = (edges[:, None] - effect[far]) / sd[far]
-            with np.errstate(divide="ignore"):
-                masses = np.log(density)[:, None] + _log_between(x[:-1], x[1:])
-            at_zero = np.log(self.null / sd[far]) - (effect[far] / sd[far]) ** 2 / 2 - np.log(2 * np.pi) / 2
-            above = edges[:-1] >= threshold
-            out[far, 4] = logsumexp(masses[above], axis=0) - np.logaddexp(logsumexp(masses[~above], axis=0), at_zero)
-        return out.T
+        covers = (along > 0) & (along < 1)  # (steps, components)
+        heights = self.weights / np.abs(self.ends - self.starts)
+        return _Steps(float(self.null), edges, covers @ heights, float(threshold))
+
+    def posterior(self, effect: FloatArray, sd: FloatArray, threshold: float) -> Posterior:
+        """The posterior of (voxels,) effects, each with a normal likelihood."""
+        steps = self._steps(threshold)
+        effect = np.ascontiguousarray(effect, np.float64)
+        out = Posterior(*np.empty((5, len(effect))))
+
+        def summarise(span: slice) -> None:
+            part = _Summaries(out.mean[span], out.sd[span], out.above[span], out.below[span], out.log_odds[span])
+            _summarise(effect[span], sd[span], steps, part)
+
+        each(summarise, spans(len(effect), 8192))
+        far = np.flatnonzero(~(np.abs(out.log_odds) < 500))
+        if len(far):
+            out.log_odds[far] = _far_log_odds(effect[far], sd[far], steps)
+        return out
+
+
+def _far_log_odds(effect: FloatArray, sd: FloatArray, steps: _Steps) -> FloatArray:
+    """The log odds from the logs of the masses, for voxels in which one side's mass underflows."""
+    edges = (steps.edges[:, None] - effect) / sd
+    with np.errstate(divide="ignore"):
+        masses = np.log(steps.density)[:, None] + _log_between(edges[:-1], edges[1:])
+    at_zero = np.log(steps.null / sd) - (effect / sd) ** 2 / 2 - np.log(2 * np.pi) / 2
+    above = steps.edges[:-1] >= steps.threshold
+    return logsumexp(masses[above], axis=0) - np.logaddexp(logsumexp(masses[~above], axis=0), at_zero)
 
 
 def _log_between(low: FloatArray, high: FloatArray) -> FloatArray:
     """ln(Phi(high) - Phi(low)), taken in whichever tail is exact."""
-    near, distant = log_ndtr(np.where(low > 0, -low, high)), log_ndtr(np.where(low > 0, -high, low))
+    near = log_ndtr(np.where(low > 0, -low, high))
+    distant = log_ndtr(np.where(low > 0, -high, low))
     return near + np.log(np.maximum(-np.expm1(distant - near), 1e-300))
 
 
-def _cells(effect: FloatArray, sd: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Pool voxels of nearly the same z and sd. Unlike a subsample, this loses no small, strong cluster."""
-    z, log_sd = effect / sd, np.log(sd)
-    row, column = np.rint(40 * np.arcsinh(z / 4)), np.rint((log_sd - log_sd.min()) / 0.15)
-    cell = ((row - row.min()) * (column.max() + 1) + column).astype(np.intp)
-    counts = np.bincount(cell)
-    used = counts > 0
-    cell_z, cell_log_sd = (np.bincount(cell, values)[used] / counts[used] for values in (z, log_sd))
-    return cell_z * np.exp(cell_log_sd), np.exp(cell_log_sd), counts[used].astype(np.float64)
+@dataclass(frozen=True)
+class _Cells:
+    """Voxels pooled by nearly the same z and sd. Unlike a subsample, this loses no small, strong cluster."""
+
+    effect: FloatArray
+    sd: FloatArray
+    counts: FloatArray
+
+    @classmethod
+    def of(cls, effect: FloatArray, sd: FloatArray) -> "_Cells":
+        z = effect / sd
+        log_sd = np.log(sd)
+        row = np.rint(40 * np.arcsinh(z / 4))
+        column = np.rint((log_sd - log_sd.min()) / 0.15)
+        cell = ((row - row.min()) * (column.max() + 1) + column).astype(np.intp)
+        counts = np.bincount(cell)
+        used = counts > 0
+        cell_z = np.bincount(cell, z)[used] / counts[used]
+        cell_sd = np.exp(np.bincount(cell, log_sd)[used] / counts[used])
+        return cls(cell_z * cell_sd, cell_sd, counts[used].astype(np.float64))
+
+    def likelihood(self, starts: FloatArray, ends: FloatArray) -> FloatArray:
+        """(cells, 1 + components): the density of each cell's z under the point mass, then under each uniform."""
+        z = (self.effect / self.sd)[:, None]
+        near = starts / self.sd[:, None]
+        far = ends / self.sd[:, None]
+        # Reflecting negative effects keeps both terms in the lower tail, where their difference is exact.
+        sign = np.where(z > 0, 1.0, -1.0)
+        uniform = np.abs(ndtr(sign * (far - z)) - ndtr(sign * (near - z))) / np.abs(far - near)
+        return np.hstack([np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), uniform])
 
 
 def mixture_weights(likelihood: FloatArray, counts: FloatArray) -> FloatArray:
@@ -66,15 +115,27 @@ def mixture_weights(likelihood: FloatArray, counts: FloatArray) -> FloatArray:
     for _ in range(200):
         scaled = likelihood / (likelihood @ weights)[:, None]
         gradient = 1 - shares @ scaled  # of the form whose optimum sums to 1 by itself
-        gap, infeasible = weights @ slack, np.abs(gradient - slack).max()
+        gap = weights @ slack
+        infeasible = np.abs(gradient - slack).max()
         if gap < 1e-10 and infeasible < 1e-7:
             break
         target = max(0.1 * gap, min(0.01 * infeasible, gap)) / len(weights)
-        step = np.linalg.solve((scaled.T * shares) @ scaled + np.diag(slack / weights), target / weights - gradient)
+        hessian = (scaled.T * shares) @ scaled + np.diag(slack / weights)
+        step = np.linalg.solve(hessian, target / weights - gradient)
         slack_step = (target - slack * step) / weights - slack
+        # A step goes at most nine tenths of the way to the boundary.
         length = 1 / max(1.0, np.max(-step / weights) / 0.9, np.max(-slack_step / slack) / 0.9)
-        weights, slack = weights + length * step, slack + length * slack_step
+        weights = weights + length * step
+        slack = slack + length * slack_step
     return weights / weights.sum()
+
+
+def _widths(effect: FloatArray, sd: FloatArray, threshold: float) -> FloatArray:
+    """The components' widths, about a factor of sqrt(2) apart, from well under the noise to past every effect."""
+    smallest = np.percentile(sd, 5) / 4
+    largest = 2 * max(np.abs(effect).max(), np.median(sd), threshold)
+    count = min(_MAX_STEPS, int(2 * np.log2(largest / smallest)) + 2)
+    return np.geomspace(smallest, largest, count)
 
 
 def fit_mixture(
@@ -85,57 +146,97 @@ def fit_mixture(
     `extra_nulls` are imagined beside the real voxels. With `detached`, large effects also get components that do not
     reach down to 0, so that many large effects need not imply as many small ones.
     """
-    centre, width, counts = _cells(effect, sd)
-    smallest, largest = np.percentile(sd, 5) / 4, 2 * max(np.abs(effect).max(), np.median(sd), threshold)
-    grid = np.geomspace(smallest, largest, min(_MAX_STEPS, int(2 * np.log2(largest / smallest)) + 2))
-    large = grid[grid >= 3 * np.median(sd)] if detached else grid[:0]
-    ends = np.concatenate([-grid, grid, -large, large])
-    starts = np.concatenate([0 * grid, 0 * grid, -_DETACHED_START * large, _DETACHED_START * large])
-    z = (centre / width)[:, None]
-    near, far = starts / width[:, None], ends / width[:, None]
-    # Reflecting negative effects keeps both terms in the lower tail, where their difference is exact.
-    sign = np.where(z > 0, 1.0, -1.0)
-    uniform = np.abs(ndtr(sign * (far - z)) - ndtr(sign * (near - z))) / np.abs(far - near)
-    likelihood = np.hstack([np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), uniform])
-    penalty = np.eye(1, likelihood.shape[1])
-    weights = mixture_weights(np.vstack([likelihood, penalty]), np.append(counts, _NULL_COUNT + extra_nulls))
+    widths = _widths(effect, sd, threshold)
+    large = widths[widths >= 3 * np.median(sd)] if detached else widths[:0]
+    attached_ends = np.concatenate([-widths, widths])
+    detached_ends = np.concatenate([-large, large])
+    ends = np.concatenate([attached_ends, detached_ends])
+    starts = np.concatenate([np.zeros_like(attached_ends), _DETACHED_START * detached_ends])
+
+    cells = _Cells.of(effect, sd)
+    surely_null = np.eye(1, 1 + len(ends))  # the likelihood of an imaginary voxel
+    likelihood = np.vstack([cells.likelihood(starts, ends), surely_null])
+    weights = mixture_weights(likelihood, np.append(cells.counts, _NULL_COUNT + extra_nulls))
+
     # The widest components keep a hundredth of a voxel, so that no effect is ruled out and the log odds are finite.
     floor = 0.01 / len(effect)
-    widest = (np.abs(ends) == grid[-1]) & (starts == 0)
+    widest = (np.abs(ends) == widths[-1]) & (starts == 0)
     kept = widest | (weights[1:] > floor)
     return Mixture(float(weights[0]), ends[kept], np.maximum(weights[1:], floor)[kept], starts[kept])
 
 
+class _Summaries(NamedTuple):
+    """A `Posterior` in the form that a kernel can fill."""
+
+    mean: FloatArray
+    sd: FloatArray
+    above: FloatArray
+    below: FloatArray
+    log_odds: FloatArray
+
+
+class _Integrals(NamedTuple):
+    """Of the prior times one voxel's likelihood."""
+
+    above: float  # the mass past the threshold
+    below: float
+    between: float  # with the point mass
+    first: float  # the moments of the steps about the estimate, in units of its sd
+    second: float
+
+
+class _Edge(NamedTuple):
+    """The standard normal at one edge."""
+
+    position: float
+    tail: float  # the smaller one
+    height: float
+
+
 @kernel
-def _summarise(
-    effect: FloatArray, sd: FloatArray, edges: FloatArray, density: FloatArray, null: float, threshold: float,
-    out: FloatArray,
-) -> None:  # fmt: skip
-    """The prior is flat between edges, so the posterior is a point mass plus truncated normals."""
+def _edge(position: float) -> _Edge:
+    if abs(position) < 37:  # further out, both underflow
+        tail = math.erfc(abs(position) / math.sqrt(2)) / 2
+        height = math.exp(-position * position / 2) / math.sqrt(2 * math.pi)
+        return _Edge(position, tail, height)
+    return _Edge(position, 0.0, 0.0)
+
+
+@kernel
+def _integrate(z: float, sd: float, at_zero: float, steps: _Steps) -> _Integrals:
+    """Each step of the prior gives a truncated normal."""
+    above = below = first = second = 0.0
+    between = at_zero
+    low = _Edge(0.0, 0.0, 0.0)
+    for j in range(len(steps.edges)):
+        high = _edge(steps.edges[j] / sd - z)
+        if j > 0:
+            holds_peak = low.position < 0 < high.position
+            mass = 1 - low.tail - high.tail if holds_peak else abs(low.tail - high.tail)
+            density = steps.density[j - 1]
+            first += density * (low.height - high.height)
+            second += density * (mass + low.position * low.height - high.position * high.height)
+            if steps.edges[j - 1] >= steps.threshold:
+                above += density * mass
+            elif steps.edges[j] <= -steps.threshold:
+                below += density * mass
+            else:
+                between += density * mass
+        low = high
+    return _Integrals(above, below, between, first, second)
+
+
+@kernel
+def _summarise(effect: FloatArray, sd: FloatArray, steps: _Steps, out: _Summaries) -> None:
     for n in range(len(effect)):
         z = effect[n] / sd[n]
-        at_zero = null * math.exp(-z * z / 2) / (sd[n] * math.sqrt(2 * math.pi))
-        above, below, between, first, second = 0.0, 0.0, at_zero, 0.0, 0.0
-        low, low_tail, low_height = 0.0, 0.0, 0.0
-        for j in range(len(edges)):
-            high = edges[j] / sd[n] - z
-            high_tail = math.erfc(abs(high) / math.sqrt(2)) / 2 if abs(high) < 37 else 0.0
-            high_height = math.exp(-high * high / 2) / math.sqrt(2 * math.pi) if abs(high) < 37 else 0.0
-            if j > 0:
-                mass = 1 - low_tail - high_tail if low < 0 < high else abs(low_tail - high_tail)
-                weight = density[j - 1]
-                first += weight * (low_height - high_height)
-                second += weight * (mass + low * low_height - high * high_height)
-                if edges[j - 1] >= threshold:
-                    above += weight * mass
-                elif edges[j] <= -threshold:
-                    below += weight * mass
-                else:
-                    between += weight * mass
-            low, low_tail, low_height = high, high_tail, high_height
-        total = above + below + between
-        shift = (first - z * at_zero) / total  # moments about the estimate, in units of its sd
-        out[n, 0] = effect[n] + sd[n] * shift
-        out[n, 1] = sd[n] * math.sqrt(max((second + z * z * at_zero) / total - shift * shift, 1e-14))
-        out[n, 2], out[n, 3] = above / total, below / total
-        out[n, 4] = math.log(above / (below + between))
+        at_zero = steps.null * math.exp(-z * z / 2) / (sd[n] * math.sqrt(2 * math.pi))
+        sums = _integrate(z, sd[n], at_zero, steps)
+        total = sums.above + sums.below + sums.between
+        shift = (sums.first - z * at_zero) / total
+        variance = (sums.second + z * z * at_zero) / total - shift * shift
+        out.mean[n] = effect[n] + sd[n] * shift
+        out.sd[n] = sd[n] * math.sqrt(max(variance, 1e-14))
+        out.above[n] = sums.above / total
+        out.below[n] = sums.below / total
+        out.log_odds[n] = math.log(sums.above / (sums.below + sums.between))

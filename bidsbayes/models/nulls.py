@@ -31,7 +31,8 @@ def residual_maps(maps: Maps, tau: FloatArray, design: FloatArray) -> Maps:
     weights = maps.weights(tau)
     count = np.sum(weights > 0, axis=0)
     restored = np.sqrt(count / np.maximum(count - design.shape[1], 1))
-    return Maps(np.where(weights > 0, restored * residuals(maps.effects, weights, design), np.nan), maps.variances)
+    left = restored * residuals(maps.effects, weights, design)
+    return Maps(np.where(weights > 0, left, np.nan), maps.variances)
 
 
 def weighs_the_mean(weights: FloatArray, design: FloatArray) -> bool:
@@ -74,15 +75,24 @@ class Rate:
         return self.observed > self.limit
 
 
-def null_rates(maps: list[NullMap]) -> list[Rate]:
-    """The rates of some null maps. Voxels share their noise, so chance is judged from the spread between maps."""
-    rates = []
-    by_cut = np.transpose([null.tail_rates for null in maps])
-    for (cut, tolerance), observed in zip(_Z_CUTS.items(), by_cut, strict=True):
-        nominal = 2 * float(ndtr(-cut))
-        error = observed.std(ddof=1) / np.sqrt(len(maps))
-        rates.append(Rate(f"|z| > {cut}", float(observed.mean()), nominal, float(tolerance * nominal + 2 * error)))
+def _tail_rate(cut: float, observed: FloatArray) -> Rate:
+    """From each map's share of voxels past a cut. Voxels share their noise, so chance is judged between maps."""
+    nominal = 2 * float(ndtr(-cut))
+    error = observed.std(ddof=1) / np.sqrt(len(observed))
+    limit = _Z_CUTS[cut] * nominal + 2 * error
+    return Rate(f"|z| > {cut}", float(observed.mean()), nominal, float(limit))
+
+
+def _finding_rate(maps: list[NullMap]) -> Rate:
+    """The share of maps with a finding. Its limit is the binomial's 95th percentile."""
     counts: IntArray = np.arange(len(maps) + 1)
     most = counts[bdtrc(counts, len(maps), _MAPS_WITH_FINDINGS) < 0.05][0]
     share = float(np.mean([null.found > 0 for null in maps]))
-    return [*rates, Rate("maps with any finding", share, _MAPS_WITH_FINDINGS, float(most / len(maps)))]
+    return Rate("maps with any finding", share, _MAPS_WITH_FINDINGS, float(most / len(maps)))
+
+
+def null_rates(maps: list[NullMap]) -> list[Rate]:
+    """The rates of some null maps: of voxels past each cut of |z|, and of maps with any finding."""
+    by_cut = np.transpose([null.tail_rates for null in maps])
+    tails = [_tail_rate(cut, observed) for cut, observed in zip(_Z_CUTS, by_cut, strict=True)]
+    return [*tails, _finding_rate(maps)]

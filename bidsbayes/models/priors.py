@@ -1,14 +1,15 @@
 """Priors. Each turns an unshrunk estimate into posterior maps, at any level."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import log_expit, log_ndtr, ndtr, polygamma
 
 from bidsbayes.common.arrays import FloatArray
-from bidsbayes.models.estimates import Estimate
+from bidsbayes.common.errors import DataError, UsageError
+from bidsbayes.models.estimates import Estimate, Posterior
 from bidsbayes.models.mixture import fit_mixture
+from bidsbayes.models.numerics.checks import check_array, check_finite, check_positive, check_shape
 from bidsbayes.models.shared_noise import SharedNoise, cleaned, imagined_nulls
 from bidsbayes.models.variational import VAGUE
 
@@ -16,35 +17,88 @@ _FEW_DOF = 20
 MIN_VOXELS = 100  # to fit the adaptive prior to
 
 
-@dataclass(frozen=True)
-class Posterior:
-    mean: FloatArray
-    sd: FloatArray
-    above: FloatArray  # P(effect > threshold)
-    below: FloatArray  # P(effect < -threshold)
-    log_odds: FloatArray  # of `above`
+def _check(estimate: Estimate, threshold: float) -> None:
+    if not isinstance(estimate, Estimate):
+        raise UsageError(
+            f"`estimate` must be an Estimate, of a contrast with one row, but is a {type(estimate).__name__}."
+        )
+    check_positive("threshold", threshold, or_zero=True)
+    check_array("estimate.effect", estimate.effect, voxels=None)
+    check_array("estimate.variance", estimate.variance, voxels=len(estimate.effect))
+    check_finite("estimate.effect", estimate.effect)
+    check_finite("estimate.variance", estimate.variance)
+    if estimate.variance.min() <= 0:
+        raise DataError(
+            f"`estimate.variance` must be above 0, but is not in voxel {estimate.variance.argmin()}. Leave out voxels "
+            "that have no data."
+        )
+    if not np.all(np.greater(estimate.dof, 0)):
+        raise DataError("`estimate.dof` must be above 0.")
+
+
+def _unshrunk(estimate: Estimate, threshold: float) -> Posterior:
+    z_above = estimate.z_beyond(threshold, 1)
+    z_below = estimate.z_beyond(threshold, -1)
+    log_odds = log_ndtr(z_above) - log_ndtr(-z_above)
+    return Posterior(estimate.effect, np.sqrt(estimate.variance), ndtr(z_above), ndtr(z_below), log_odds)
 
 
 def flat(estimate: Estimate, threshold: float) -> Posterior:
-    """No shrinkage: the posterior is the estimate's own t distribution."""
-    above, below = estimate.z_beyond(threshold, 1), estimate.z_beyond(threshold, -1)
-    log_odds = log_ndtr(above) - log_ndtr(-above)
-    return Posterior(estimate.effect, np.sqrt(estimate.variance), ndtr(above), ndtr(below), log_odds)
+    """No shrinkage: the posterior is the estimate's own t distribution.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        Of one contrast, from `fit_glm` or `fit_group`.
+    threshold : float
+        The effect to exceed, in the estimate's units.
+
+    Returns
+    -------
+    Posterior
+        (voxels,) maps: the mean and sd in the estimate's units, and the probabilities of passing the threshold.
+    """
+    _check(estimate, threshold)
+    return _unshrunk(estimate, threshold)
+
+
+def _kept_by_ard(effect: FloatArray, variance: FloatArray) -> FloatArray:
+    """The share of each effect that is kept where a = (1 + 2 vague)/(2 vague + <b^2>), found by bisection."""
+    low = np.full(len(effect), -80.0)  # ln a
+    high = np.full(len(effect), np.log(1 + 0.5 / VAGUE))
+    for _ in range(40):
+        middle = (low + high) / 2
+        precision = np.exp(middle)
+        kept = 1 / (1 + precision * variance)
+        too_high = precision * (2 * VAGUE + (kept * effect) ** 2 + kept * variance) > 1 + 2 * VAGUE
+        low = np.where(too_high, low, middle)
+        high = np.where(too_high, middle, high)
+    return kept
 
 
 def ard(estimate: Estimate, threshold: float, *, unit: float = 1.0) -> Posterior:
     """A normal prior whose precision a each voxel learns for itself, at the fixed point of the variational updates.
 
-    The vague prior on a is for effects in percent, and `unit` is the effect that stands for one percent.
+    Parameters
+    ----------
+    estimate : Estimate
+        Of one contrast, from `fit_glm` or `fit_group`.
+    threshold : float
+        The effect to exceed, in the estimate's units.
+    unit : float
+        The effect that stands for one percent, since the vague prior on a is for effects in percent.
+
+    Returns
+    -------
+    Posterior
+        (voxels,) maps: the mean and sd in the estimate's units, and the probabilities of passing the threshold.
     """
-    effect, variance = estimate.effect.astype(np.float64) / unit, (estimate.normal_sd / unit) ** 2
-    low, high = np.full(len(effect), -80.0), np.full(len(effect), np.log(1 + 0.5 / VAGUE))
-    for _ in range(40):  # bisect on ln a
-        middle = (low + high) / 2
-        kept = 1 / (1 + np.exp(middle) * variance)
-        too_high = np.exp(middle) * (2 * VAGUE + (kept * effect) ** 2 + kept * variance) > 1 + 2 * VAGUE
-        low, high = np.where(too_high, low, middle), np.where(too_high, middle, high)
-    return flat(Estimate(kept * effect * unit, kept * variance * unit**2), threshold)
+    _check(estimate, threshold)
+    check_positive("unit", unit)
+    effect = estimate.effect.astype(np.float64) / unit
+    variance = (estimate.normal_sd / unit) ** 2
+    kept = _kept_by_ard(effect, variance)
+    return _unshrunk(Estimate(kept * effect * unit, kept * variance * unit**2), threshold)
 
 
 def _moderated_sd(estimate: Estimate) -> FloatArray | float:
@@ -103,14 +157,26 @@ def adaptive(estimate: Estimate, threshold: float, shared: SharedNoise | None = 
 
     Parameters
     ----------
-    estimate : of one contrast
-    threshold : the effect to exceed, in the estimate's units
-    shared : from `find_shared_noise`. The prior is then learned from the map cleaned of that noise, and applied to
-        the map as it is. Without it the voxels' noise is taken to be independent, which real noise is not.
+    estimate : Estimate
+        Of one contrast, from `fit_glm` or `fit_group`. It should have 100 voxels or more.
+    threshold : float
+        The effect to exceed, in the estimate's units.
+    shared : SharedNoise, optional
+        From `find_shared_noise` or `find_group_noise`. The prior is then learned from the map cleaned of that noise,
+        and applied to the map as it is. Without it the voxels' noise is taken to be independent, which real noise is
+        not.
+
+    Returns
+    -------
+    Posterior
+        (voxels,) maps: the mean and sd in the estimate's units, and the probabilities of passing the threshold.
     """
-    effect, sd = estimate.effect, _likelihood_sd(estimate)
+    _check(estimate, threshold)
+    effect = estimate.effect
+    sd = _likelihood_sd(estimate)
     if shared is None:
-        return Posterior(*fit_mixture(effect, sd, threshold).posterior(effect, sd, threshold))
+        return fit_mixture(effect, sd, threshold).posterior(effect, sd, threshold)
+    check_shape("shared.patterns", shared.patterns, patterns=None, voxels=len(effect))
     clean = cleaned(estimate, shared)
     clean_sd = _likelihood_sd(clean)
     if shared.from_time_series:
@@ -118,14 +184,32 @@ def adaptive(estimate: Estimate, threshold: float, shared: SharedNoise | None = 
         clean_sd = _with_real_tails(clean.effect, clean_sd)
     nulls = imagined_nulls(clean.effect / clean_sd, shared, estimate.typical_dof)
     prior = fit_mixture(clean.effect, clean_sd, threshold, extra_nulls=nulls, detached=True)
-    return _doubted(Posterior(*prior.posterior(effect, sd, threshold)), doubt_of(effect / sd))
+    return _doubted(prior.posterior(effect, sd, threshold), doubt_of(effect / sd))
 
 
 def fdr_cut(probability: FloatArray, rate: float) -> float:
     """The probability to exceed, so that the voxels that do have a mean error of at most `rate`.
 
     It is never under a half: a voxel that is more probably wrong than right is no finding.
+
+    Parameters
+    ----------
+    probability : (voxels,)
+        Posterior probabilities, such as the larger of `Posterior.above` and `Posterior.below`.
+    rate : float
+        The Bayesian false discovery rate, between 0 and 1.
+
+    Returns
+    -------
+    float
+        The findings are the voxels with ``probability > cut``.
     """
+    if not 0 < rate < 1:
+        raise UsageError(f"`rate` must lie between 0 and 1, such as 0.05, but is {rate!r}.")
+    probability = np.asarray(probability)
+    check_finite("probability", probability)
+    if probability.min(initial=0) < 0 or probability.max(initial=0) > 1:
+        raise DataError("`probability` must lie between 0 and 1.")
     ordered = np.sort(probability[probability > 0.5])[::-1]
     errors = np.cumsum(1 - ordered.astype(np.float64)) / np.arange(1, len(ordered) + 1)
     admitted = int(np.sum(errors <= rate))

@@ -13,9 +13,10 @@ import numpy as np
 from scipy.special import fdtri, stdtrit
 
 from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.models.arguments import checked_designs
 from bidsbayes.models.estimates import Estimate
 from bidsbayes.models.numerics.basis import Basis
-from bidsbayes.models.numerics.blocks import Block, as_groups, blocks_of
+from bidsbayes.models.numerics.blocks import Block, blocks_of
 from bidsbayes.parallel import each
 
 RUN_PATTERNS = 10
@@ -76,7 +77,8 @@ def _volume_weights(sample: FloatArray, design: FloatArray) -> FloatArray:
     _, left = Basis.of(design).split(sample)
     variance = np.mean(unit_length(left) ** 2, axis=1)
     usual = np.median(variance)
-    loud = variance > usual + 3 * 1.4826 * np.median(np.abs(variance - usual))
+    margin = 3 * 1.4826 * np.median(np.abs(variance - usual))  # three robust sds
+    loud = variance > usual + margin
     return np.sqrt(np.divide(usual, variance, out=np.ones_like(variance), where=loud))
 
 
@@ -86,13 +88,16 @@ def find_shared_noise(bold: FloatArray, design: FloatArray, *, groups: IntArray 
     Parameters
     ----------
     bold : (volumes, voxels)
-    design : (volumes, columns), or (groups, volumes, columns) with each voxel's design in `groups`
+    design : (volumes, columns), or (groups, volumes, columns)
+    groups : (voxels,), optional
+        The index of each voxel's design, where there are several.
 
     Returns
     -------
-    At most ten patterns, for the ``shared`` argument of `priors.adaptive`.
+    SharedNoise
+        At most ten (patterns, voxels) correlations, for the ``shared`` argument of `priors.adaptive`.
     """
-    designs, groups = as_groups(bold, design, groups)
+    designs, groups = checked_designs(bold, design, groups)
     chosen = sample_of(bold.shape[1])
     sample = np.ascontiguousarray(bold[:, chosen])
     weights = _volume_weights(sample, designs[0])
@@ -103,7 +108,8 @@ def find_shared_noise(bold: FloatArray, design: FloatArray, *, groups: IntArray 
         return unit_length(left)
 
     count = min(RUN_PATTERNS, min(basis.dof for basis in bases) // 2)
-    directions = leading_directions(np.hstack([residuals(block, sample) for block in blocks_of(groups[chosen])]), count)
+    sampled = np.hstack([residuals(block, sample) for block in blocks_of(groups[chosen])])
+    directions = leading_directions(sampled, count)
     patterns = np.empty((count, bold.shape[1]), np.float32)
 
     def project(block: Block) -> None:
@@ -187,13 +193,15 @@ def cleaned(estimate: Estimate, shared: SharedNoise) -> Estimate:
     error = np.sqrt(estimate.variance, dtype=np.float64) if estimate.tail_z is None else estimate.normal_sd
     chance = chance_part(estimate.effect / error, shared, dof)
     effect = estimate.effect - error * chance.values
-    own = (1 - shared.explained) / (1 - shared.explained_by_chance(dof)) * (1 + chance.amounts @ chance.amounts / dof)
+    energy = chance.amounts @ chance.amounts
+    # A regression on the patterns would leave this share of the variance, with the cost of estimating the amounts.
+    own = (1 - shared.explained) / (1 - shared.explained_by_chance(dof)) * (1 + energy / dof)
     # Patterns that are absent from the map are not shared, as when each voxel merely has slow noise of its own.
-    trust = min(_OWN_NOISE, 2 * (chance.amounts @ chance.amounts) / max(len(chance.amounts), 1))
+    trust = min(_OWN_NOISE, 2 * energy / max(len(chance.amounts), 1))
     ratio = trust * own + 1 - trust
-    left = np.maximum(estimate.dof - trust * len(shared.patterns), 1.0)
+    dof_left = np.maximum(estimate.dof - trust * len(shared.patterns), 1.0)
     tail_z = None if estimate.tail_z is None else effect / (error * np.sqrt(ratio))
-    return Estimate(effect, estimate.variance * ratio, left, tail_z)
+    return Estimate(effect, estimate.variance * ratio, dof_left, tail_z)
 
 
 def imagined_nulls(scores: FloatArray, shared: SharedNoise, dof: float) -> float:

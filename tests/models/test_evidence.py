@@ -53,9 +53,9 @@ def test_true_orders_are_chosen():
     harmonics = np.tile([0, 1, 2, 3], 1500)
     bold, design, families = periodic_run(harmonics)
     found = weigh_evidence(bold, design, families, learn_noise(bold, design))
-    assert np.mean(found.orders["task"] == harmonics) >= 0.93
-    assert np.mean(found.log_bayes_factor[harmonics == 0] > 3) <= 0.01
-    assert np.mean(found.orders["motion"] == 0) >= 0.95
+    assert round(100 * np.mean(found.orders["task"] == harmonics)) >= 97
+    assert found.log_bayes_factor[harmonics == 0].max() <= 3
+    assert np.mean(found.orders["motion"] == 0) >= 0.999
     assert np.all(np.diff([found.snr[harmonics == h].mean() for h in range(4)]) > 0)
     assert prior_share(found.log_bayes_factor) == pytest.approx(0.75, abs=0.05)
 
@@ -87,6 +87,36 @@ def test_family_scores_and_contrasts_match_dense_numpy():
     np.testing.assert_allclose(alone, expected, atol=2e-3)
 
 
+def test_an_effect_that_runs_share_has_the_evidence_of_their_joined_data():
+    rng = np.random.default_rng(0)
+    column = np.tile([0.5, -0.5], 2)[:, None]  # of length 1 in each of three runs
+    runs = rng.standard_normal((3, 4, 5)) + column
+    runs *= 2 / np.linalg.norm(runs, axis=1, keepdims=True)  # each with an sd of 1
+    summed = np.sum(column.T @ runs, axis=0)
+    found = shared_bayes_factor(summed, np.full((1, 5), 3), np.full(5, 12), np.ones(1, int))
+    joined = np.vstack(runs)
+    design = np.tile(column, (3, 1))
+    expected = fit_conjugate(joined, design).log_evidence - fit_conjugate(joined, design[:, :0]).log_evidence
+    np.testing.assert_allclose(found, expected)
+
+
+def grid_scores(y, x, models):
+    """The log evidence of each (columns,) choice among columns of equal length, up to a constant per voxel."""
+    volumes = len(y)
+    gram = x.T @ x
+    cross = x.T @ y
+    energy = np.sum(y**2, axis=0)
+    scores = []
+    for chosen in models:
+        own = gram[np.ix_(chosen, chosen)]
+        v = volumes / np.trace(own) if chosen.any() else 1
+        a = np.linalg.inv(np.eye(len(own)) + v * own)
+        q = energy - v * np.sum(cross[chosen] * (a @ cross[chosen]), axis=0)
+        misfit = np.log1p(q / (volumes**-1.5 * energy))
+        scores.append((np.linalg.slogdet(a)[1] - (volumes + 2 + volumes**-0.5) * misfit) / 2)
+    return scores
+
+
 @pytest.mark.parametrize("drift", [0.3, 10])
 def test_the_joint_search_finds_the_full_grids_model(drift):
     bold, design, families = periodic_run(np.tile([0, 1, 2, 3], 100), drift=drift)
@@ -95,6 +125,6 @@ def test_the_joint_search_finds_the_full_grids_model(drift):
     rest = linalg.null_space(np.ones((1, 381))).T
     y, x, orders = rest @ bold, stats.zscore(design[:, :-1]), np.array(list(families.values()))[:, :-1]
     grid = np.array(list(itertools.product(*(np.union1d(row, 0) for row in orders))))
-    scores = [fit_conjugate(y, rest @ x[:, np.all(orders <= model[:, None], axis=0)]).log_evidence for model in grid]
+    scores = grid_scores(y, rest @ x, [np.all(orders <= model[:, None], axis=0) for model in grid])
     agree = np.all(list(found.orders.values()) == grid[np.argmax(scores, axis=0)].T, axis=0)
-    assert agree.mean() >= 0.95
+    assert agree.mean() >= 0.97

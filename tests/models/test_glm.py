@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -5,44 +7,69 @@ from scipy.special import softmax
 from benchmarks.glm_accuracy import CASES, Case, measure, simulate
 from bidsbayes.models.estimates import combine_joint
 from bidsbayes.models.glm import fit_glm
-from bidsbayes.models.noise import learn_noise, looks_low_passed
+from bidsbayes.models.noise import NoiseModel, learn_noise, looks_low_passed
 from bidsbayes.parallel import threads
 from bidsbayes.simulate.signals import add_noisy_volumes, correlated_noise
 from tests.support import dense_covariance
 
 
+@dataclass
+class DenseFit:
+    effect: np.ndarray
+    covariance: np.ndarray
+    noise_variance: np.ndarray
+    responsibility: np.ndarray
+
+
 def dense_fit(bold, design, weights, noise):
-    dof, parts = design.shape[0] - design.shape[1], []
+    dof = design.shape[0] - design.shape[1]
+    parts = []
     for index, prior in enumerate(noise.weights):
         precision = np.linalg.inv(dense_covariance(noise, index))
         inverse = np.linalg.inv(design.T @ precision @ design)
         beta = inverse @ design.T @ precision @ bold
         residual = bold - design @ beta
         q = np.sum(residual * (precision @ residual), axis=0)
-        log_joint = (
-            np.log(prior) + (np.linalg.slogdet(precision)[1] + np.linalg.slogdet(inverse)[1] - dof * np.log(q)) / 2
+        log_determinants = np.linalg.slogdet(precision)[1] + np.linalg.slogdet(inverse)[1]
+        log_joint = np.log(prior) + (log_determinants - dof * np.log(q)) / 2
+        parts.append(
+            (log_joint, (weights @ beta).T, q / dof, np.multiply.outer(q / dof, weights @ inverse @ weights.T))
         )
-        parts.append((log_joint, (weights @ beta).T, np.multiply.outer(q / dof, weights @ inverse @ weights.T)))
-    log_joint, effects, covariances = map(np.array, zip(*parts, strict=True))
+    log_joint, effects, levels, within = map(np.array, zip(*parts, strict=True))
     r = softmax(log_joint, axis=0)
     effect = np.einsum("cn,cni->ni", r, effects)
-    return effect, np.einsum(
-        "cn,cnij->nij", r, covariances + np.einsum("cni,cnj->cnij", effects - effect, effects - effect)
-    )
+    between = np.einsum("cni,cnj->cnij", effects - effect, effects - effect)
+    return DenseFit(effect, np.einsum("cn,cnij->nij", r, within + between), np.sum(r * levels, axis=0), r)
 
 
 @pytest.mark.parametrize("constant", [True, False])
 def test_fit_matches_dense_numpy(constant):
     bold, design, _ = simulate(Case(volumes=130, noisy="added"), 600)
-    bold, design = (bold, design) if constant else (bold - 99, design[:, :-1])
-    noise, rows = learn_noise(bold, design), np.eye(design.shape[1])[[0, -1]]
-    single, joint = fit_glm(bold, design, [rows[0], rows], noise).estimates
-    effect, covariance = dense_fit(bold.astype(float), design, rows, noise)
-    np.testing.assert_allclose(single.effect, effect[:, 0], atol=2e-4)
-    np.testing.assert_allclose(single.variance, covariance[:, 0, 0], rtol=2e-3)
-    np.testing.assert_allclose(
-        joint.f, np.einsum("ni,nij,nj->n", effect, np.linalg.inv(covariance), effect) / 2, rtol=5e-3, atol=1e-3
-    )
+    if not constant:
+        bold = bold - 99
+        design = design[:, :-1]
+    noise = learn_noise(bold, design)
+    rows = np.eye(design.shape[1])[[0, -1]]
+    fit = fit_glm(bold, design, [rows[0], rows], noise)
+    single, joint = fit.estimates
+    dense = dense_fit(bold.astype(float), design, rows, noise)
+    np.testing.assert_allclose(single.effect, dense.effect[:, 0], atol=2e-4)
+    np.testing.assert_allclose(single.variance, dense.covariance[:, 0, 0], rtol=2e-3)
+    f = np.einsum("ni,nij,nj->n", dense.effect, np.linalg.inv(dense.covariance), dense.effect) / 2
+    np.testing.assert_allclose(joint.f, f, rtol=5e-3, atol=1e-3)
+    np.testing.assert_allclose(fit.noise_sd**2, dense.noise_variance, rtol=2e-3)
+    np.testing.assert_allclose(fit.lag_one, (noise.rho * noise.share) @ dense.responsibility, atol=1e-3)
+
+
+def test_a_familys_share_is_its_adjusted_partial_r_squared():
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((30, 5))
+    bold = design @ rng.standard_normal((5, 6)) + rng.standard_normal((30, 6))
+    family = np.arange(5) < 3
+    (share,) = fit_glm(bold, design, [], NoiseModel.white(np.ones(30)), families=[family]).shares
+    with_it = np.linalg.lstsq(design, bold)[1] / (30 - 5)
+    without = np.linalg.lstsq(design[:, ~family], bold)[1] / (30 - 2)
+    np.testing.assert_allclose(share, 1 - with_it / without, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bidsbayes.models.hierarchical import fit_group
+from bidsbayes.models.hierarchical import fit_group, tau_scale
 from bidsbayes.models.prevalence import model_share
 from bidsbayes.models.priors import adaptive
 
@@ -26,7 +26,7 @@ def test_quadrature_matches_a_dense_integral(people, tau):
     for n in range(12):
         has = np.isfinite(effects[:, n])
         y, x, w = effects[has, n], design[has], 1 / (variances[has, n] + taus[:, None] ** 2)
-        inverse = np.linalg.inv(np.einsum("si,ts,sj->tij", x, w, x))
+        inverse = np.linalg.inv(np.tensordot(w, x[:, :, None] * x[:, None], 1))
         g = np.einsum("tij,tj->ti", inverse, w * y @ x)
         log_p = (np.log(w).sum(axis=1) + np.linalg.slogdet(inverse)[1] - np.sum(w * (y - g @ x.T) ** 2, axis=1)) / 2
         log_p = special.log_softmax(log_p + stats.halfcauchy.logpdf(taus, scale=0.4) + np.log(taus))
@@ -47,9 +47,34 @@ def test_quadrature_matches_a_dense_integral(people, tau):
 def test_false_positives(people, tau, student):
     effects, variances, truth = simulate(people, tau)
     (estimate,) = fit_group(effects, variances, np.ones((people, 1)), [[1]], student=student).estimates
-    rate, found = np.mean(estimate.z[truth == 0] > 1.645), adaptive(estimate, 0.1).above > 0.95
-    assert rate <= 0.065 and (rate >= 0.025 or people < 12 or tau == 0)
+    rate = np.mean(estimate.z[truth == 0] > 1.645)
+    found = adaptive(estimate, 0.1).above > 0.95
+    least, most = (1.6, 3.7) if tau == 0 else (3.8, 6.1)  # as docs/group.md gives them
+    assert least <= round(100 * rate, 1) <= most
     assert np.sum(truth[found] == 0) <= 0.05 * found.sum()
+
+
+def test_taus_scale_is_the_typical_tau_but_at_least_the_typical_standard_error():
+    variances = np.full((40, 500), 0.09)
+    noise = np.random.default_rng(0).standard_normal(variances.shape)
+    design = np.ones((40, 1))
+    assert tau_scale(0.3 * noise, variances, design) == pytest.approx(0.3)
+    assert tau_scale(0.5 * noise, variances, design) == pytest.approx(0.4, rel=0.04)
+
+
+def test_without_variances_it_is_the_t_test():
+    effects, _, _ = simulate(6, 0.3, 30)
+    effects[0, :10] = np.nan
+    fit = fit_group(effects, None, np.ones((6, 1)), [[1]])
+    p = stats.ttest_1samp(effects, 0, nan_policy="omit", alternative="greater").pvalue
+    np.testing.assert_allclose(fit.estimates[0].z, stats.norm.isf(p), atol=1e-4)
+    np.testing.assert_allclose(fit.tau, np.nanstd(effects, axis=0, ddof=1))
+
+
+def test_student_is_not_liberal_when_the_random_effect_is_normal():
+    effects = np.random.default_rng(0).standard_normal((20, 20_000))
+    (estimate,) = fit_group(effects, None, np.ones((20, 1)), [[1]], student=True).estimates
+    assert 0.07 < np.mean(np.abs(estimate.z) > 1.645) < 0.1
 
 
 @pytest.mark.parametrize("known", [True, False])

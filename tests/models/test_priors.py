@@ -1,11 +1,14 @@
+from dataclasses import astuple
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from bidsbayes.models.estimates import Estimate
-from bidsbayes.models.mixture import Mixture, mixture_weights
+from bidsbayes.models.mixture import Mixture, fit_mixture, mixture_weights
 from bidsbayes.models.numerics.tails import f_to_z, t_over_z
-from bidsbayes.models.priors import PRIORS, adaptive, ard
+from bidsbayes.models.priors import PRIORS, adaptive, ard, flat
+from bidsbayes.models.shared_noise import SharedNoise
 
 
 def test_mixture_posterior_matches_numerical_integration():
@@ -21,7 +24,50 @@ def test_mixture_posterior_matches_numerical_integration():
     p /= p.sum(axis=1, keepdims=True)
     above = p @ (x > 0.1)
     expected = [p @ x, np.sqrt(p @ x**2 - (p @ x) ** 2), above, p @ (x < -0.1), np.log(above / (1 - above))]
-    np.testing.assert_allclose(prior.posterior(effect, sd, 0.1), expected, atol=1e-5)
+    np.testing.assert_allclose(astuple(prior.posterior(effect, sd, 0.1)), expected, atol=1e-5)
+
+
+def test_log_odds_far_in_the_tail_weigh_the_point_mass_too():
+    prior = Mixture(0.9, np.array([0.2, 60.0]), np.array([0.05, 0.05]), np.array([0.1, 50.0]))
+    # 40 sds below 0, nearly all of the mass is at 0, and that past the threshold lies just over 0.1.
+    above = np.log(0.5) + special.logsumexp(stats.norm.logsf([40.1, 40.2]), b=[1, -1])
+    at_zero = np.log(0.9) + stats.norm.logpdf(40)
+    assert prior.posterior(np.array([-40.0]), np.ones(1), 0.1).log_odds == pytest.approx(above - at_zero)
+    far = prior.posterior(np.array([55.0]), np.ones(1), 1.0).log_odds
+    rest = np.logaddexp(np.log(0.9) + stats.norm.logpdf(55), np.log(0.5) + stats.norm.logsf(54.8))
+    assert far == pytest.approx(np.log(0.005) - rest, abs=0.01)
+
+
+@pytest.mark.parametrize("extra_nulls", [0, 300])
+def test_imagined_nulls_count_as_null_voxels(extra_nulls):
+    prior = fit_mixture(np.full(100, 20.0), np.ones(100), 0.1, extra_nulls=extra_nulls)
+    assert prior.null == pytest.approx((9 + extra_nulls) / (109 + extra_nulls), abs=1e-4)
+
+
+def test_a_variance_that_is_small_by_chance_makes_no_finding():
+    rng = np.random.default_rng(0)
+    effect = rng.standard_normal(2000) + 6 * (np.arange(2000) >= 1600)
+    variance = rng.chisquare(4, 2000) / 4
+    effect[0] = 1.0
+    variance[0] = 1e-4
+    assert adaptive(Estimate(effect, variance, 4), 0.1).above[0] < 0.5
+
+
+def test_a_time_series_noise_has_heavier_tails_than_its_model():
+    effect = np.append(np.random.default_rng(0).standard_normal(1000), np.linspace(20, 60, 200))
+    no_patterns = np.zeros((0, 1200), np.float32)
+    for from_time_series, widening in ((True, np.sqrt(1.18)), (False, 1)):
+        posterior = adaptive(Estimate(effect, np.ones(1200)), 0.1, SharedNoise(no_patterns, from_time_series))
+        assert np.median(posterior.sd[1000:]) == pytest.approx(widening, abs=0.01)
+
+
+def test_a_doubted_posterior_is_a_mixture_with_no_effect():
+    effect = np.linspace(1, 2, 300)
+    estimate = Estimate(effect, np.ones(300))
+    doubted = adaptive(estimate, 0.1, SharedNoise(np.zeros((0, 300), np.float32), from_time_series=False))
+    sure = fit_mixture(effect, np.ones(300), 0.1, detached=True).posterior(effect, np.ones(300), 0.1)
+    np.testing.assert_allclose(doubted.mean, 0.9 * sure.mean)
+    np.testing.assert_allclose(doubted.sd**2 + doubted.mean**2, 0.9 * (sure.sd**2 + sure.mean**2))
 
 
 def test_weights_satisfy_the_optimality_conditions():
@@ -49,8 +95,31 @@ def test_log_odds_do_not_saturate(prior):
     assert np.all(np.diff(posterior.log_odds[305:]) > 0)
 
 
-def test_ard_is_the_closed_form_where_the_effect_is_clear():
-    assert ard(Estimate(np.array([3.0]), np.ones(1)), 0.1).mean == pytest.approx(3 - 1 / 3, abs=1e-4)
+@pytest.mark.parametrize("threshold", [0, 0.7])
+def test_flat_is_the_estimates_own_t(threshold):
+    effect = np.linspace(-3, 3, 13)
+    posterior = flat(Estimate(effect, np.full(13, 0.25), 6), threshold)
+    own = stats.t(6, effect, 0.5)
+    np.testing.assert_allclose(posterior.above, own.sf(threshold), atol=1e-5)
+    np.testing.assert_allclose(posterior.below, own.cdf(-threshold), atol=1e-5)
+    np.testing.assert_allclose(posterior.log_odds, own.logsf(threshold) - own.logcdf(threshold), atol=1e-3)
+
+
+def test_flat_follows_a_tail_that_is_not_a_t():
+    posterior = flat(Estimate(np.array([2.0]), np.array([0.3]), 4, tail_z=np.array([2.5])), 1.2)
+    assert posterior.above == pytest.approx(stats.norm.sf(1.2, 2, 0.8), abs=1e-3)
+    assert posterior.below == pytest.approx(stats.norm.cdf(-1.2, 2, 0.8), rel=0.02)
+
+
+@pytest.mark.parametrize("unit", [1, 1e4])
+def test_ard_is_the_closed_form_where_the_effect_is_clear(unit):
+    posterior = ard(Estimate(np.array([3.0, -3.0]) * unit, np.full(2, unit**2)), 2 * unit, unit=unit)
+    kept = 1 - 1 / 3**2
+    shrunk = stats.norm(np.array([3, -3]) * kept, np.sqrt(kept))
+    np.testing.assert_allclose(posterior.mean / unit, shrunk.mean(), atol=1e-4)
+    np.testing.assert_allclose(posterior.sd / unit, shrunk.std(), atol=1e-4)
+    np.testing.assert_allclose(posterior.above, shrunk.sf(2), atol=1e-4)
+    np.testing.assert_allclose(posterior.below, shrunk.cdf(-2), atol=1e-4)
 
 
 @pytest.mark.parametrize("dof", [3, 40, 3000])

@@ -11,10 +11,11 @@ from bidsbayes.design.response import convolve
 from bidsbayes.models.estimates import Estimate, combine
 from bidsbayes.models.evidence import clean_evidence, prior_share, weigh_evidence
 from bidsbayes.models.glm import fit_glm
-from bidsbayes.models.group_noise import find_group_noise, residuals
+from bidsbayes.models.group_noise import Maps, find_group_noise, residuals
 from bidsbayes.models.hierarchical import fit_group
 from bidsbayes.models.mixture import Mixture
 from bidsbayes.models.noise import NoiseModel
+from bidsbayes.models.nulls import residual_maps
 from bidsbayes.models.priors import adaptive, doubt_of, fdr_cut, simes_p
 from bidsbayes.models.shared_noise import (
     RunNoise,
@@ -25,12 +26,20 @@ from bidsbayes.models.shared_noise import (
     find_shared_noise,
     imagined_nulls,
 )
+from bidsbayes.parallel import threads
 from bidsbayes.simulate.signals import block_events
 
 VOLUMES, VOXELS = 120, 4000
 DESIGN = np.column_stack([convolve(block_events("a", 240)["a"], 2.0 * np.arange(VOLUMES)), np.ones(VOLUMES)])
 WHITE = NoiseModel.white(np.ones(VOLUMES))
 LOADINGS = np.random.default_rng(0).normal([[0.7], [0], [0]], 0.35, (3, VOXELS))
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """These tests make many small products, which BLAS's own threads only slow down."""
+    with threads(1):
+        yield
 
 
 def shared_noise(rng, rows=VOLUMES):
@@ -137,6 +146,23 @@ def test_groups_with_shared_noise_and_gaps(known):
     assert counts[0] >= 5 and counts[1] <= 1
 
 
+def test_a_participants_weight_is_the_precision_of_their_effect():
+    maps = Maps(np.array([[1.0], [np.nan], [1.0]]), np.array([[1.0], [1.0], [0.0]]))
+    np.testing.assert_allclose(maps.weights(np.array([2.0])), [[0.2], [0], [0]])
+
+
+def test_null_maps_of_a_group_keep_the_participants_spread():
+    effects = 5 + np.random.default_rng(0).standard_normal((4, 10))
+    left = residual_maps(Maps(effects), np.ones(10), np.ones((4, 1))).effects
+    np.testing.assert_allclose(np.mean(left**2, axis=0), effects.var(axis=0, ddof=1))
+
+
+def test_cleaning_costs_degrees_of_freedom():
+    patterns = (0.5 * LOADINGS).astype(np.float32)
+    estimate = Estimate(patterns.sum(axis=0), np.ones(VOXELS), 20)
+    assert cleaned(estimate, SharedNoise(patterns)).dof == 20 - 0.75 * 3
+
+
 def test_group_residuals_are_those_of_weighted_least_squares():
     rng = np.random.default_rng(9)
     effects, weights, design = rng.standard_normal((8, 1)), rng.uniform(0.1, 3, (8, 1)), rng.standard_normal((8, 2))
@@ -162,8 +188,9 @@ def test_detached_components_match_numerical_integration():
     x = np.arange(-2, 3, 1e-4) + 5e-5
     mass = (0.1 * stats.uniform.pdf(x, -2, 2) + 0.2 * stats.uniform.pdf(x, 1, 2)) * 1e-4 * stats.norm.pdf(0.8, x, 0.5)
     total = mass.sum() + 0.7 * stats.norm.pdf(0.8, 0, 0.5)
-    mean, _, above, below, _ = prior.posterior(np.array([0.8]), np.array([0.5]), 0.1)[:, 0]
-    np.testing.assert_allclose([mean, above, below], [mass @ x, mass @ (x > 0.1), mass @ (x < -0.1)] / total, atol=1e-5)
+    posterior = prior.posterior(np.array([0.8]), np.array([0.5]), 0.1)
+    summary = np.concatenate([posterior.mean, posterior.above, posterior.below])
+    np.testing.assert_allclose(summary, [mass @ x, mass @ (x > 0.1), mass @ (x < -0.1)] / total, atol=1e-5)
 
 
 def test_a_map_in_which_nothing_stands_out_stays_under_the_cut():

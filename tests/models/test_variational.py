@@ -55,3 +55,11 @@ def test_fast_sweeps_reach_the_published_fixed_point():
     found = ard_posterior(bold, design, np.eye(design.shape[1])[:1], noise)
     assert np.percentile(np.abs(found.mean[0] - mean[0]), 95) < 0.02
     assert np.corrcoef(found.variance[0], covariance[:, 0, 0])[0, 1] > 0.99
+
+
+def test_ard_leaves_the_noise_level_where_every_effect_is_clear():
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((30, 5))
+    bold = design @ np.full((5, 20), 10.0) + rng.standard_normal((30, 20))
+    found = ard_posterior(bold, design, np.eye(5), NoiseModel.white(np.ones(30)))
+    np.testing.assert_allclose(found.noise_ratio, 1, atol=0.01)

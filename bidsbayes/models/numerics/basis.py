@@ -2,10 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bidsbayes.common.arrays import FloatArray
+
+
+class _Single(NamedTuple):
+    """What `Basis.split` needs to work in float32."""
+
+    vectors: FloatArray  # (volumes, rank)
+    constant: FloatArray  # (rank,): the coefficients of a column of ones
+    left_over: FloatArray | None  # (volumes,): what the basis leaves of that column, if anything
 
 
 @dataclass(frozen=True)
@@ -13,15 +22,23 @@ class Basis:
     vectors: FloatArray  # (volumes, rank)
     loadings: FloatArray  # (rank, columns): the design is vectors @ loadings
     inverse: FloatArray  # (columns, rank): the design's coefficients are inverse @ the basis's
+    lengths: FloatArray  # (columns,): of the design's columns, with 1 for a column of zeros
 
     @classmethod
     def of(cls, design: FloatArray) -> "Basis":
-        scale = np.linalg.norm(design, axis=0)
-        scale[scale == 0] = 1
-        left, singular, right = np.linalg.svd(design / scale, full_matrices=False)
+        """The columns are scaled to one length first, so that their units have no say in the rank."""
+        lengths = np.linalg.norm(design, axis=0)
+        lengths[lengths == 0] = 1
+        left, singular, right = np.linalg.svd(design / lengths, full_matrices=False)
         rank = int(np.sum(singular > 1e-7 * singular.max(initial=0)))
-        singular, right = singular[:rank, None], right[:rank]
-        return cls(np.ascontiguousarray(left[:, :rank]), singular * right * scale, (right / singular / scale).T)
+        singular = singular[:rank, None]
+        right = right[:rank]
+        return cls(
+            vectors=np.ascontiguousarray(left[:, :rank]),
+            loadings=singular * right * lengths,
+            inverse=(right / singular / lengths).T,
+            lengths=lengths,
+        )
 
     @property
     def rank(self) -> int:
@@ -36,13 +53,17 @@ class Basis:
         """An orthonormal basis of what the design does not span."""
         return np.linalg.qr(self.vectors, mode="complete")[0][:, self.rank :]
 
+    def determines(self, weights: FloatArray) -> bool:
+        """Whether (rows, columns) weights lie in the span of the design's rows, so that data can tell their value."""
+        missed = (weights - weights @ self.inverse @ self.loadings) / self.lengths
+        return bool(np.all(np.linalg.norm(missed, axis=1) <= 1e-4 * np.linalg.norm(weights / self.lengths, axis=1)))
+
     @cached_property
-    def _single(self) -> tuple[FloatArray, FloatArray, FloatArray | None]:
-        """The vectors in float32, the coefficients of a constant, and what they leave of it if anything."""
+    def _single(self) -> _Single:
         constant = self.vectors.sum(axis=0)
         left_over = 1 - self.vectors @ constant
         spanned = np.abs(left_over).max() < 1e-6
-        return self.vectors.astype(np.float32), constant, None if spanned else left_over.astype(np.float32)
+        return _Single(self.vectors.astype(np.float32), constant, None if spanned else left_over.astype(np.float32))
 
     def split(self, bold: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Least-squares coefficients (rank, voxels) and float32 residuals. Centring first makes float32 enough."""

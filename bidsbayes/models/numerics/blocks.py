@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.errors import UsageError
+from bidsbayes.models.numerics.checks import check_shape
 from bidsbayes.parallel import spans
 
 BLOCK = 512
@@ -23,15 +25,30 @@ class Block:
 
 def as_groups(bold: FloatArray, design: FloatArray, groups: IntArray | None) -> tuple[FloatArray, IntArray]:
     """Check shapes, and give the (groups, volumes, columns) designs with each voxel's group."""
+    check_shape("bold", bold, volumes=None, voxels=None)
+    volumes, voxels = bold.shape
     designs = np.asarray(design, np.float64)
-    designs = designs[None] if designs.ndim == 2 else designs
-    if bold.ndim != 2 or designs.ndim != 3 or len(bold) != designs.shape[1]:
-        raise ValueError(
-            f"expected (volumes, voxels) data and a (volumes, columns) design: {bold.shape}, {design.shape}"
-        )
-    if groups is None and len(designs) > 1:
-        raise ValueError("several designs need `groups`, the design of each voxel")
-    return designs, np.zeros(bold.shape[1], np.intp) if groups is None else groups
+    if designs.ndim == 3:
+        check_shape("design", designs, groups=None, volumes=volumes, columns=None)
+    else:
+        check_shape("design", designs, volumes=volumes, columns=None)
+        designs = designs[None]
+    if groups is None:
+        if len(designs) > 1:
+            raise UsageError("Several designs need `groups`, the index of each voxel's design.")
+        return designs, np.zeros(voxels, np.intp)
+    groups = np.asarray(groups)
+    check_shape("groups", groups, voxels=voxels)
+    if groups.dtype.kind not in "iu" or np.any((groups < 0) | (groups >= len(designs))):
+        raise UsageError(f"`groups` must hold the index of each voxel's design: integers from 0 to {len(designs) - 1}.")
+    return designs, groups
+
+
+def _as_index(voxels: IntArray) -> slice | IntArray:
+    """A slice where sorted voxels are consecutive, since a slice copies nothing."""
+    first = voxels[0]
+    last = voxels[-1]
+    return slice(first, last + 1) if last - first + 1 == len(voxels) else voxels
 
 
 def blocks_of(groups: IntArray) -> list[Block]:
@@ -39,10 +56,7 @@ def blocks_of(groups: IntArray) -> list[Block]:
     blocks = []
     for group in np.flatnonzero(np.bincount(groups)):
         members = np.flatnonzero(groups == group)
-        for span in spans(len(members), BLOCK):
-            first, last = members[span][[0, -1]]
-            unbroken = last - first + 1 == span.stop - span.start
-            blocks.append(Block(int(group), slice(first, last + 1) if unbroken else members[span]))
+        blocks += [Block(int(group), _as_index(members[span])) for span in spans(len(members), BLOCK)]
     return blocks
 
 

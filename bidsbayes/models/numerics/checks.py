@@ -37,10 +37,13 @@ def check_array(name: str, values: object, **axes: int | None) -> None:
 def check_finite(name: str, values: ArrayLike, last_axis: str = "voxels") -> None:
     """Refuse NaN and infinity, and say which places along the last axis hold them."""
     array = np.atleast_1d(values)
-    # A NaN or an infinity shows in the extremes, which need no array of flags as large as the data.
-    if not array.size or (np.isfinite(array.min()) and np.isfinite(array.max())):
-        return
+    # A NaN or an infinity shows in the sum, which needs no array of flags as large as the data.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(np.einsum(array, list(range(array.ndim)), [])):
+            return
     spoiled = np.flatnonzero(~np.isfinite(array).reshape(-1, array.shape[-1]).all(axis=0))
+    if not len(spoiled):  # the sum overflowed
+        return
     raise DataError(
         f"`{name}` has NaN or infinity in {len(spoiled)} of its {array.shape[-1]} {last_axis}, "
         f"the first at index {spoiled[0]}. Leave them out, or fill them in."

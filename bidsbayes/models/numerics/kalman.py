@@ -25,8 +25,10 @@ class Filters:
         """`gaps` holds the distance in TRs from each volume to the next."""
         steps = np.append(gaps, 1.0)
         # The cosine is the sign of a negative rho's whole powers, and keeps its other powers real.
-        carry = np.abs(rho)[:, None] ** steps * np.where(rho[:, None] < 0, np.cos(np.pi * steps), 1.0)
-        gain, inverse_sd = np.empty_like(carry), np.empty_like(carry)
+        sign = np.where(rho[:, None] < 0, np.cos(np.pi * steps), 1.0)
+        carry = np.abs(rho)[:, None] ** steps * sign
+        gain = np.empty_like(carry)
+        inverse_sd = np.empty_like(carry)
         _gains(carry, np.asarray(share, np.float64), np.asarray(extra, np.float64), gain, inverse_sd)
         return cls(carry, gain, inverse_sd)
 
@@ -37,20 +39,22 @@ class Filters:
     def log_determinant(self) -> FloatArray:
         return -2 * np.log(self.inverse_sd).sum(axis=1)
 
-    def _row(self, index: int, like: FloatArray) -> tuple[FloatArray, ...]:
-        return tuple(array[index].astype(like.dtype) for array in (self.carry, self.gain, self.inverse_sd))
+    def _apply(self, recursion: kernel, index: int, values: FloatArray) -> FloatArray:
+        """Run one class's filter over (volumes, n) values, in their own precision."""
+        carry = self.carry[index].astype(values.dtype)
+        gain = self.gain[index].astype(values.dtype)
+        inverse_sd = self.inverse_sd[index].astype(values.dtype)
+        out = np.empty(values.shape, values.dtype)
+        recursion(np.ascontiguousarray(values), carry, gain, inverse_sd, out)
+        return out
 
     def whiten(self, index: int, values: FloatArray) -> FloatArray:
         """W @ values under one class, for (volumes, n) values."""
-        out = np.empty(values.shape, values.dtype)
-        _whiten(np.ascontiguousarray(values), *self._row(index, values), out)
-        return out
+        return self._apply(_whiten, index, values)
 
     def transposed(self, index: int, values: FloatArray) -> FloatArray:
         """W' @ values under one class."""
-        out = np.empty(values.shape, values.dtype)
-        _transposed(np.ascontiguousarray(values), *self._row(index, values), out)
-        return out
+        return self._apply(_transposed, index, values)
 
     def precision_diagonal(self) -> FloatArray:
         """The diagonal of V's inverse, (classes, volumes)."""
@@ -67,21 +71,25 @@ class Filters:
 
 @kernel
 def _gains(carry: FloatArray, share: FloatArray, extra: FloatArray, gain: FloatArray, inverse_sd: FloatArray) -> None:
+    """F = p + 1 - share + extra and g = p/F, then p <- rho^2 p (1 - g) + share (1 - rho^2), from p = share."""
     for c in range(len(carry)):
-        state = share[c]
+        state_variance = share[c]
         for t in range(len(extra)):
-            innovation = state + 1 - share[c] + extra[t]
-            gain[c, t] = state / innovation
-            inverse_sd[c, t] = 1 / np.sqrt(innovation)
+            innovation_variance = state_variance + 1 - share[c] + extra[t]
+            gain[c, t] = state_variance / innovation_variance
+            inverse_sd[c, t] = 1 / np.sqrt(innovation_variance)
             kept = carry[c, t] * carry[c, t]
-            state = kept * state * (1 - gain[c, t]) + share[c] * (1 - kept)
+            state_variance = kept * state_variance * (1 - gain[c, t]) + share[c] * (1 - kept)
 
 
 @kernel
 def _whiten(values: FloatArray, carry: FloatArray, gain: FloatArray, inverse_sd: FloatArray, out: FloatArray) -> None:
+    """Forward: out = (y - m)/sqrt(F), then m <- rho (m + g (y - m))."""
     state = np.zeros(values.shape[1], values.dtype)
     for t in range(len(values)):
-        rho, g, scale = carry[t], gain[t], inverse_sd[t]
+        rho = carry[t]
+        g = gain[t]
+        scale = inverse_sd[t]
         for n in range(len(state)):
             innovation = values[t, n] - state[n]
             out[t, n] = innovation * scale
@@ -92,9 +100,12 @@ def _whiten(values: FloatArray, carry: FloatArray, gain: FloatArray, inverse_sd:
 def _transposed(
     values: FloatArray, carry: FloatArray, gain: FloatArray, inverse_sd: FloatArray, out: FloatArray
 ) -> None:
+    """Backward: out = e/sqrt(F) + rho g b, then b <- rho b - out."""
     state = np.zeros(values.shape[1], values.dtype)
     for t in range(len(values) - 1, -1, -1):
-        rho, g, scale = carry[t], gain[t], inverse_sd[t]
+        rho = carry[t]
+        g = gain[t]
+        scale = inverse_sd[t]
         for n in range(len(state)):
             value = values[t, n] * scale + rho * g * state[n]
             out[t, n] = value
@@ -103,21 +114,25 @@ def _transposed(
 
 @kernel
 def _precision_diagonal(carry: FloatArray, gain: FloatArray, inverse_sd: FloatArray, out: FloatArray) -> None:
+    """Backward: out = 1/F + (rho g)^2 later, then later <- 1/F + (rho (1 - g))^2 later."""
     for c in range(len(carry)):
         later = 0.0
         for t in range(carry.shape[1] - 1, -1, -1):
-            own, direct = inverse_sd[c, t] * inverse_sd[c, t], carry[c, t] * gain[c, t]
+            own = inverse_sd[c, t] * inverse_sd[c, t]
+            direct = carry[c, t] * gain[c, t]
             out[c, t] = own + direct * direct * later
             later = own + (carry[c, t] - direct) * (carry[c, t] - direct) * later
 
 
 @kernel
 def _energy(values: FloatArray, carry: FloatArray, gain: FloatArray, inverse_sd: FloatArray, out: FloatArray) -> None:
+    """The recursion of `_whiten` under every class, keeping only the sum of squares."""
     for c in range(len(carry)):
         state = np.zeros(values.shape[1], np.float32)
         total = out[c]
         for t in range(len(values)):
-            rho, g = np.float32(carry[c, t]), np.float32(gain[c, t])
+            rho = np.float32(carry[c, t])
+            g = np.float32(gain[c, t])
             weight = np.float32(inverse_sd[c, t] * inverse_sd[c, t])
             for n in range(len(state)):
                 innovation = values[t, n] - state[n]

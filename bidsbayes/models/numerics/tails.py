@@ -3,30 +3,37 @@
 import numpy as np
 from scipy import special
 
-from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.arrays import BoolArray, FloatArray
 
 _KNOTS = 1024
 
 
+def _log_small_beta_tail(a: float, b: float, x: FloatArray) -> FloatArray:
+    """The log of the regularised incomplete beta function by its continued fraction, which is short far in the tail."""
+    fraction = np.ones_like(x)
+    for m in range(20, -1, -1):
+        even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
+        odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
+        fraction = 1 + odd / (1 + even / fraction)
+    return a * np.log(x) + b * np.log1p(-x) - np.log(a * fraction) - special.betaln(a, b)
+
+
 def _log_beta_tail(a: float, b: float, x: FloatArray) -> FloatArray:
-    """The log of the regularised incomplete beta function, by its continued fraction where the function underflows."""
+    """The log of the regularised incomplete beta function, also where the function underflows."""
     direct = special.betainc(a, b, x)
     out = np.log(np.maximum(direct, 1e-300))
     far = direct < 1e-250
     if far.any():
-        y = np.maximum(x[far], 1e-300)
-        fraction = np.ones_like(y)
-        for m in range(20, -1, -1):
-            even = (m + 1) * (b - m - 1) * y / ((a + 2 * m + 1) * (a + 2 * m + 2))
-            odd = -(a + m) * (a + b + m) * y / ((a + 2 * m) * (a + 2 * m + 1))
-            fraction = 1 + odd / (1 + even / fraction)
-        out[far] = a * np.log(y) + b * np.log1p(-y) - np.log(a * fraction) - special.betaln(a, b)
+        out[far] = _log_small_beta_tail(a, b, np.maximum(x[far], 1e-300))
     return out
 
 
-def _by_dof(dof: FloatArray | float, shape: tuple[int, ...]) -> list[tuple[float, FloatArray]]:
+def _by_dof(dof: FloatArray | float, shape: tuple[int, ...]) -> list[tuple[float, BoolArray]]:
+    """Each distinct number of degrees of freedom, with the voxels that have it."""
     dof = np.broadcast_to(dof, shape)
-    return [(float(value), dof == value) for value in (dof.flat[:1] if np.all(dof == dof.flat[:1]) else np.unique(dof))]
+    first = dof.flat[:1]
+    distinct = first if np.all(dof == first) else np.unique(dof)  # the usual case needs no sort
+    return [(float(value), dof == value) for value in distinct]
 
 
 def t_over_z(t: FloatArray, dof: FloatArray | float) -> FloatArray:
@@ -36,7 +43,8 @@ def t_over_z(t: FloatArray, dof: FloatArray | float) -> FloatArray:
     for degrees, where in _by_dof(dof, np.shape(t)):
         knots = np.linspace(1e-3, max(position[where].max(), 1.0), _KNOTS)
         values = np.sinh(knots)
-        z = -special.ndtri_exp(_log_beta_tail(degrees / 2, 0.5, degrees / (degrees + values**2)) - np.log(2))
+        log_both_tails = _log_beta_tail(degrees / 2, 0.5, degrees / (degrees + values**2))
+        z = -special.ndtri_exp(log_both_tails - np.log(2))
         ratio[where] = np.exp(np.interp(position[where], knots, np.log(values / z)))
     return ratio
 
