@@ -14,6 +14,7 @@ from bidsbayes.common.arrays import FloatArray
 _DESIGNS = 2000
 _LEAST_CORRELATION = 0.3
 _ALPHA = 0.01
+_LOG_STRETCH = 0.35  # designs run from 0.7 to 1.4 times as fast
 
 
 def correlations(first: FloatArray, second: FloatArray) -> FloatArray:
@@ -33,7 +34,7 @@ def shifted_designs(response: FloatArray, times: FloatArray, rng: Generator) -> 
     """
     period = np.ptp(times) * (1 + 1 / len(times))
     shifts = rng.uniform(0, period, (_DESIGNS, 1))
-    stretches = np.exp(rng.uniform(-0.35, 0.35, (_DESIGNS, 1)))
+    stretches = np.exp(rng.uniform(-_LOG_STRETCH, _LOG_STRETCH, (_DESIGNS, 1)))
     return np.interp(times * stretches + shifts, times, response, period=period)
 
 
@@ -41,13 +42,16 @@ def shifted_designs(response: FloatArray, times: FloatArray, rng: Generator) -> 
 class Link:
     component: int
     condition: int
-    p: float
+    p: float  # the share of shifted designs that some component follows as closely
 
 
 def find_links(
-    courses: FloatArray, responses: FloatArray, times: FloatArray, clean: Callable[[FloatArray], FloatArray],
+    courses: FloatArray,
+    responses: FloatArray,
+    times: FloatArray,
+    clean: Callable[[FloatArray], FloatArray],
     rng: Generator,
-) -> list[Link]:  # fmt: skip
+) -> list[Link]:
     """Link each condition to its best component, if that beats shifted designs and has no better condition.
 
     `courses` is (components, times) and `responses` (conditions, times). `clean` takes out of (times, n) columns
@@ -59,7 +63,8 @@ def find_links(
     for condition, response in enumerate(responses):
         component = int(sizes[:, condition].argmax())
         size = sizes[component, condition]
-        if size < max(_LEAST_CORRELATION, sizes[component].max()):
+        has_better_condition = size < sizes[component].max()
+        if size < _LEAST_CORRELATION or has_better_condition:
             continue
         designs = clean(shifted_designs(response, times, rng).T).T
         by_chance = np.abs(correlations(designs, courses)).max(axis=1, initial=0)

@@ -19,6 +19,7 @@ from bidsbayes.models.numerics.kalman import Filters
 from bidsbayes.parallel import each, spans
 
 _MOST_SERIES = 20
+_SCORED_VOXELS = 128  # at most this many choose the class that a region is whitened under
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Whitener:
             if index not in self._made:
                 nuisance = Basis.of(self._filters.whiten(index, self._nuisance))
                 flat = self._stimuli.reshape(len(self._stimuli), -1)
-                self._made[index] = _Class(nuisance, nuisance.remove(self._filters.whiten(index, flat)))
+                stimuli = nuisance.remove(self._filters.whiten(index, flat))
+                self._made[index] = _Class(nuisance, stimuli)
             return self._made[index]
 
     def clean(self, index: int, values: FloatArray) -> FloatArray:
@@ -65,6 +67,7 @@ class Whitener:
         return (white.T @ white).reshape(conditions, shapes, conditions, shapes).transpose(0, 2, 1, 3)
 
     def products(self, values: FloatArray, classes: IntArray) -> Products:
+        """Of (volumes, series) values, each under its own one of the `classes`."""
         cross = np.empty((len(classes), *self._stimuli.shape[1:]))
         energy = np.empty(len(classes))
         for index in np.unique(classes):
@@ -123,14 +126,19 @@ class RunShapes:
         found = self.of_voxels.products(bold, classes)
         return Products(classes.astype(np.int8), found.cross.astype(np.float32), found.energy)
 
+    def _typical_class(self, bold: FloatArray) -> int:
+        """The most probable class, were it the same for all of a region's voxels."""
+        stride = 1 + bold.shape[1] // _SCORED_VOXELS
+        scores = self._voxel_fit.score(bold[:, ::stride])
+        return int(np.argmax(scores.log_likelihood.sum(axis=1) + np.log(self._weights)))
+
     def _principal(self, bold: FloatArray) -> FloatArray:
         """The region's leading components, found in whitened data and then applied to the data as they are."""
-        scores = self._voxel_fit.score(bold[:, :: 1 + bold.shape[1] // 128])
-        typical = int(np.argmax(scores.log_likelihood.sum(axis=1) + np.log(self._weights)))
-        white = self.of_voxels.clean(typical, bold)
+        white = self.of_voxels.clean(self._typical_class(bold), bold)
         lengths = np.maximum(np.linalg.norm(white, axis=0), 1e-30)
         white /= lengths
-        if white.shape[1] < len(white):
+        volumes, voxels = white.shape
+        if voxels < volumes:  # either product has the same spectrum, and the smaller is quicker
             energies, weights = np.linalg.eigh(white.T @ white)
         else:
             energies, courses = np.linalg.eigh(white @ white.T)
@@ -142,14 +150,16 @@ class RunShapes:
     def region(self, bold: FloatArray) -> RegionSeries:
         """The principal series of a region's (volumes, voxels) data."""
         series = self._principal(bold)
-        full, null = self._series_fit.score(series), self._series_null.score(series)
+        full = self._series_fit.score(series)
+        null = self._series_null.score(series)
         dof = self._series_fit.basis.dof
+        tested = self.dof - dof
+        p_by_class = betainc(dof / 2, tested / 2, np.minimum(full.energy / null.energy, 1))  # the tail of F
         # The best class alone would pass too many regions, so p is averaged over the classes.
-        p = betainc(dof / 2, (self.dof - dof) / 2, np.minimum(full.energy / null.energy, 1))
-        log_p = np.log(np.sum(p * full.responsibilities(np.ones(len(p))), axis=0) + 1e-300)
+        p = np.sum(p_by_class * full.responsibilities(np.ones(len(p_by_class))), axis=0)
         classes = full.log_likelihood.argmax(axis=0)
         noise_sd = np.sqrt(full.energy[classes, np.arange(len(classes))] / dof)
-        return RegionSeries(self.of_series.products(series / noise_sd, classes), log_p)
+        return RegionSeries(self.of_series.products(series / noise_sd, classes), np.log(p + 1e-300))
 
 
 def levels_under(
@@ -159,7 +169,8 @@ def levels_under(
 
     `shape` weighs the basis, `grams` holds each class's `Whitener.gram`, and `dof` is what the nuisance leaves.
     """
-    effect, variance = np.empty((2, len(contrasts), len(voxels.classes)))
+    effect = np.empty((len(contrasts), len(voxels.classes)))
+    variance = np.empty_like(effect)
     moments = voxels.cross @ shape
     for index in np.unique(voxels.classes):
         members = voxels.classes == index
@@ -168,5 +179,6 @@ def levels_under(
         energy = voxels.energy[members]
         left = np.maximum(energy - np.sum(levels * moments[members], axis=1), 1e-6 * energy)
         effect[:, members] = contrasts @ levels.T
-        variance[:, members] = np.outer(np.diag(contrasts @ inverse @ contrasts.T), left / (dof - len(inverse)))
+        noise = left / (dof - len(inverse))
+        variance[:, members] = np.outer(np.diag(contrasts @ inverse @ contrasts.T), noise)
     return effect, variance

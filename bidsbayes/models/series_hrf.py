@@ -10,6 +10,7 @@ Levels are in units of a canonical level's standard error, which is what makes o
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -18,8 +19,10 @@ from scipy.special import chdtrc
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.jit import kernel
 from bidsbayes.models.numerics.convergence import effective_size, split_rhat
+from bidsbayes.models.numerics.normal_draw import draw_normal
 
 _CHAINS = 4
+_FIRST_SPREAD = 100.0  # wide, so that the first levels follow the data
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Series:
 
     @classmethod
     def joined(cls, runs: Sequence["Series"]) -> "Series":
+        """The series of several runs, one after another."""
         firsts = np.cumsum([0, *(len(run.grams) for run in runs[:-1])])
         return cls(
             np.concatenate([run.grams for run in runs]),
@@ -65,56 +69,69 @@ class SampledShape:
         return float(np.linalg.norm(self.shapes.mean(axis=(0, 1))))
 
 
+class _Scaled(NamedTuple):
+    """`Series` with levels in standard errors, laid out for the kernels. Pairs of conditions run m >= p, row by row."""
+
+    grams: FloatArray  # (designs * pairs, shapes * shapes)
+    design: IntArray
+    cross: FloatArray
+    energy: FloatArray
+    dof: FloatArray
+
+
 def sample_shape(series: Series, basis: FloatArray, *, rng: Generator, draws: int = 600) -> SampledShape:
-    """Run four chains, each of which first discards a third as many sweeps as it keeps."""
+    """Run four chains, each of which first discards a third as many sweeps as it keeps.
+
+    `basis` is the (lags, shapes) matrix B of `shape_prior.shape_basis`.
+    """
+    scaled = _in_standard_errors(series)
+    weights = np.empty((_CHAINS, draws, basis.shape[1]))
+    for chain in weights:
+        start = np.append(1.0, 0.5 * rng.standard_normal(basis.shape[1] - 1))
+        _run_chain(scaled, start, rng, chain)
+    shapes = weights @ basis.T
+    shapes /= np.linalg.norm(shapes, axis=2, keepdims=True)
+    rhat = split_rhat(shapes)
+    return SampledShape(
+        weights=weights.mean(axis=(0, 1)),
+        shapes=shapes,
+        rhat=float(rhat.max()),
+        ess=float(effective_size(shapes).min()),
+        worst=shapes[..., rhat.argmax()],
+    )
+
+
+def _in_standard_errors(series: Series) -> _Scaled:
+    """Scale each design so that the canonical responses to the conditions that it has are of unit mean energy."""
     canonical = np.einsum("dmm->dm", series.grams[..., 0, 0])
     units = canonical.sum(axis=1) / np.maximum(np.count_nonzero(canonical, axis=1), 1)
     rows, columns = np.tril_indices(series.grams.shape[1])
     pairs = series.grams[:, rows, columns] / units[:, None, None, None]
     # Only w'Uw matters, so each pair's Gram matrix may be made symmetric.
-    flat = np.ascontiguousarray(((pairs + pairs.mT) / 2).reshape(len(pairs) * len(rows), -1), np.float64)
-    cross = np.ascontiguousarray(series.cross / np.sqrt(units[series.design, None, None]), np.float64)
-    design, energy, dof = series.design.astype(np.int64), series.energy.astype(np.float64), series.dof * 1.0
-    weights = np.empty((_CHAINS, draws, basis.shape[1]))
-    for chain in weights:
-        start = np.append(1.0, 0.5 * rng.standard_normal(basis.shape[1] - 1))
-        _chain(flat, design, cross, energy, dof, start, rng, chain)
-    shapes = weights @ basis.T
-    shapes /= np.linalg.norm(shapes, axis=2, keepdims=True)
-    rhat = split_rhat(shapes)
-    ess = effective_size(shapes)
-    return SampledShape(
-        weights.mean(axis=(0, 1)), shapes, float(rhat.max()), float(ess.min()), shapes[..., rhat.argmax()]
+    symmetric = (pairs + pairs.mT) / 2
+    return _Scaled(
+        grams=np.ascontiguousarray(symmetric.reshape(len(pairs) * len(rows), -1), np.float64),
+        design=series.design.astype(np.int64),
+        cross=np.ascontiguousarray(series.cross / np.sqrt(units[series.design, None, None]), np.float64),
+        energy=series.energy.astype(np.float64),
+        dof=series.dof.astype(np.float64),
     )
 
 
 @kernel
-def _draw_normal(precision: FloatArray, values: FloatArray, rng: Generator) -> None:
-    """Turn `values` into a draw from N(P^-1 values, P^-1). Only P's lower triangle is read, and it is overwritten."""
-    size = len(values)
-    for i in range(size):  # Cholesky in place, with the forward solve
-        for k in range(i + 1):
-            total = precision[i, k]
-            for n in range(k):
-                total -= precision[i, n] * precision[k, n]
-            precision[i, k] = total / precision[k, k] if k < i else np.sqrt(max(total, 1e-14 * precision[i, i]))
-        for k in range(i):
-            values[i] -= precision[i, k] * values[k]
-        values[i] /= precision[i, i]
-    for i in range(size):
-        values[i] += rng.standard_normal()
-    for i in range(size - 1, -1, -1):
-        values[i] /= precision[i, i]
-        for k in range(i):
-            values[k] -= precision[i, k] * values[i]
-
-
-@kernel
 def _draw_levels(
-    overlap: FloatArray, moment: FloatArray, noise: float, spread: FloatArray, rng: Generator,
-    precision: FloatArray, levels: FloatArray,
-) -> None:  # fmt: skip
-    """One series' levels: normal with precision G/s + diag(1/v). `overlap` is G's lower triangle, row by row."""
+    overlap: FloatArray,
+    moment: FloatArray,
+    noise: float,
+    spread: FloatArray,
+    rng: Generator,
+    precision: FloatArray,
+    levels: FloatArray,
+) -> None:
+    """One series' levels: normal with precision G/s + diag(1/v).
+
+    `overlap` holds G_mp = w'U_mp w for each pair, and `precision` is room to work in.
+    """
     pair = 0
     for m in range(len(levels)):
         levels[m] = moment[m] / noise
@@ -122,17 +139,19 @@ def _draw_levels(
             precision[m, p] = overlap[pair] / noise
             pair += 1
         precision[m, m] += 1 / spread[m]
-    _draw_normal(precision, levels, rng)
+    draw_normal(precision, levels, rng)
 
 
 @kernel
 def _residual_energy(overlap: FloatArray, moment: FloatArray, energy: float, levels: FloatArray) -> float:
     """y'y - 2 a'X'y + a'Ga."""
-    left, pair = energy, 0
+    left = energy
+    pair = 0
     for m in range(len(levels)):
         left -= 2 * levels[m] * moment[m]
         for p in range(m + 1):
-            left += (2 if p < m else 1) * overlap[pair] * levels[m] * levels[p]
+            copies = 2 if p < m else 1
+            left += copies * overlap[pair] * levels[m] * levels[p]
             pair += 1
     return max(left, 1e-6 * energy)
 
@@ -145,15 +164,23 @@ def _gather(levels: FloatArray, noise: float, cross: FloatArray, products: Float
         for k in range(len(linear)):
             linear[k] += levels[m] * cross[m, k] / noise
         for p in range(m + 1):
-            products[pair] += (2 if p < m else 1) * levels[m] * levels[p] / noise
+            copies = 2 if p < m else 1
+            products[pair] += copies * levels[m] * levels[p] / noise
             pair += 1
+
+
+@kernel
+def _draw_spreads(squares: FloatArray, count: int, rng: Generator, spread: FloatArray) -> None:
+    """v_m ~ InvGamma(1 + count/2, 1 + sum_r a_rm^2/2)."""
+    for m in range(len(spread)):
+        spread[m] = (1 + squares[m] / 2) / rng.standard_gamma(1 + count / 2)
 
 
 @kernel
 def _draw_weights(curvature: FloatArray, linear: FloatArray, rng: Generator, weights: FloatArray) -> None:
     """The free weights: normal with precision I + T and mean (I + T)^-1 (b - T h0), on the basis."""
     free = linear[1:] - curvature[1:, 0]
-    _draw_normal(curvature[1:, 1:] + np.eye(len(free)), free, rng)
+    draw_normal(curvature[1:, 1:] + np.eye(len(free)), free, rng)
     weights[1:] = free
 
 
@@ -177,30 +204,32 @@ def _rescale(
 
 
 @kernel
-def _chain(
-    grams: FloatArray, design: IntArray, cross: FloatArray, energy: FloatArray, dof: FloatArray, weights: FloatArray,
-    rng: Generator, kept: FloatArray,
-) -> None:  # fmt: skip
-    """`grams` is (designs * pairs of conditions, shapes * shapes), and `kept` gets the draws of w."""
-    count, conditions, shapes = cross.shape
+def _run_chain(series: _Scaled, weights: FloatArray, rng: Generator, kept: FloatArray) -> None:
+    """Sample from the start `weights`, and fill the (draws, shapes) `kept` with the draws of w."""
+    count, conditions, shapes = series.cross.shape
     pairs = conditions * (conditions + 1) // 2
-    noise, spread = np.ones(count), np.full(conditions, 100.0)
-    levels, precision = np.empty(conditions), np.empty((conditions, conditions))
-    for sweep in range(-(len(kept) // 3), len(kept)):
-        overlaps = (grams @ np.outer(weights, weights).ravel()).reshape(-1, pairs)
-        moments = (cross.reshape(-1, shapes) @ weights).reshape(count, conditions)
-        products, linear, squares = np.zeros_like(overlaps), np.zeros(shapes), np.zeros(conditions)
+    draws = len(kept)
+    noise = np.ones(count)
+    spread = np.full(conditions, _FIRST_SPREAD)
+    levels = np.empty(conditions)
+    room = np.empty((conditions, conditions))
+    for sweep in range(-(draws // 3), draws):
+        overlaps = (series.grams @ np.outer(weights, weights).ravel()).reshape(-1, pairs)
+        moments = (series.cross.reshape(-1, shapes) @ weights).reshape(count, conditions)
+        products = np.zeros_like(overlaps)
+        linear = np.zeros(shapes)
+        squares = np.zeros(conditions)
         for r in range(count):
-            _draw_levels(overlaps[design[r]], moments[r], noise[r], spread, rng, precision, levels)
-            left = _residual_energy(overlaps[design[r]], moments[r], energy[r], levels)
-            if sweep > -(len(kept) // 6):  # freed at once, it would absorb a response that the start misses
-                noise[r] = left / 2 / rng.standard_gamma(dof[r] / 2)
-            _gather(levels, noise[r], cross[r], products[design[r]], linear)
+            design = series.design[r]
+            _draw_levels(overlaps[design], moments[r], noise[r], spread, rng, room, levels)
+            left = _residual_energy(overlaps[design], moments[r], series.energy[r], levels)
+            if sweep > -(draws // 6):  # freed at once, the noise would absorb a response that the start misses
+                noise[r] = left / 2 / rng.standard_gamma(series.dof[r] / 2)
+            _gather(levels, noise[r], series.cross[r], products[design], linear)
             for m in range(conditions):
                 squares[m] += levels[m] * levels[m]
-        for m in range(conditions):
-            spread[m] = (1 + squares[m] / 2) / rng.standard_gamma(1 + count / 2)
-        curvature = (products.ravel() @ grams).reshape(shapes, shapes)
+        _draw_spreads(squares, count, rng, spread)
+        curvature = (products.ravel() @ series.grams).reshape(shapes, shapes)  # T
         _draw_weights(curvature, linear, rng, weights)
         _rescale(curvature, linear, rng, weights, spread)
         if sweep >= 0:

@@ -18,20 +18,28 @@ _KEPT = 0.995  # of the prior's variance
 def shape_basis(lags: FloatArray, canonical: FloatArray) -> FloatArray:
     """The (lags, 1 + free) columns B of the prior h = B (1, w), w ~ N(0, I). The first is the canonical shape."""
     envelope = _AMPLITUDE * lags / _PEAK * np.exp(1 - lags / _PEAK)
-    covariance = np.outer(envelope, envelope) * np.exp(-((np.subtract.outer(lags, lags) / _SMOOTHNESS) ** 2) / 2)
+    distances = np.subtract.outer(lags, lags) / _SMOOTHNESS
+    covariance = np.outer(envelope, envelope) * np.exp(-(distances**2) / 2)
     along = covariance @ canonical
-    variances, vectors = np.linalg.eigh(covariance - np.outer(along, along) / (along @ canonical))
-    variances, vectors = variances[::-1], vectors[:, ::-1]
+    conditioned = covariance - np.outer(along, along) / (along @ canonical)
+    rising = np.linalg.eigh(conditioned)
+    variances = rising.eigenvalues[::-1]
     free = np.searchsorted(np.cumsum(variances) / variances.sum(), _KEPT) + 1
-    vectors = vectors[:, :free] * np.sign(vectors[0, :free])  # whichever sign the library chose, stored runs agree
+    vectors = rising.eigenvectors[:, ::-1][:, :free]
+    vectors = vectors * np.sign(vectors[0])  # whichever sign the library chose, stored runs agree
     return np.column_stack([canonical, vectors * np.sqrt(variances[:free])])
 
 
 def band_of(shapes: FloatArray) -> FloatArray:
-    """The mean of (draws, lags) shapes and the ends of its 95% band, with the 0 at either end, for a peak of 1."""
-    unit = np.pad(shapes / np.linalg.norm(shapes, axis=1, keepdims=True), ((0, 0), (1, 1)))
-    mean = unit.mean(axis=0)
-    return np.array([mean, *np.percentile(unit, [2.5, 97.5], axis=0)]) / mean.max()
+    """(3, lags + 2): the mean of (draws, lags) shapes and the ends of its 95% band, for a peak of 1.
+
+    The 0 at either end of a shape is added.
+    """
+    unit = shapes / np.linalg.norm(shapes, axis=1, keepdims=True)
+    padded = np.pad(unit, ((0, 0), (1, 1)))
+    mean = padded.mean(axis=0)
+    low, high = np.percentile(padded, [2.5, 97.5], axis=0)
+    return np.array([mean, low, high]) / mean.max()
 
 
 def prior_band(basis: FloatArray) -> FloatArray:

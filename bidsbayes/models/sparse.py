@@ -5,7 +5,7 @@
 n runs over wavelet coefficients, and g is n's level. R, alpha and beta have vague gamma priors, on data of unit noise.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,15 +14,26 @@ from scipy.special import digamma, gammaln
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.errors import DataError
-from bidsbayes.common.jit import kernel
-from bidsbayes.models.components import BLOCK, Components, check_count, noise_sd, sparse_directions
-from bidsbayes.models.variational import LANES, gamma_terms, invert_root
+from bidsbayes.models.components import (
+    BLOCK,
+    Components,
+    check_components,
+    check_positions,
+    checked_data,
+    no_progress,
+    noise_sd,
+    sparse_directions,
+)
+from bidsbayes.models.numerics.checks import check_count
+from bidsbayes.models.sparse_coefficients import TINY, Coefficients, Given, Sums, update_coupled, update_factorised
+from bidsbayes.models.variational import gamma_terms
 from bidsbayes.parallel import each, spans
 from bidsbayes.space.wavelets import Wavelets
 
-_VAGUE = 1e-3
+_VAGUE = 1e-3  # the shape and the rate of every gamma prior
 _WARM_UP = 20
-_TINY = 1e-12  # a dead component's values are cut here, since subnormal numbers are slow
+_TOLERANCE = 1e-7  # the least gain in free energy for each value of the data
+_LEAST_ACTIVITY = 0.5
 
 
 @dataclass(frozen=True)
@@ -34,87 +45,45 @@ class SparseFit:
     free_energy: FloatArray
 
 
-def fit_coefficients(
-    data: FloatArray,
-    level: IntArray,
-    start: FloatArray,
-    *,
-    coupled: bool = False,
-    sweeps: int = 250,
-    advance: Callable[[], None] = lambda: None,
-) -> SparseFit:
-    """The variational updates on (samples, coefficients) data of unit noise, whose `level`s are in rising order.
+@dataclass(frozen=True)
+class _Block:
+    """Some coefficients of one level."""
 
-    By default each coefficient is joint with its state and independent of the other components'. `coupled` is the
-    published factorisation, in which the components are joint and the states apart.
-    """
-    samples, size, levels = len(data), start.shape[1], level.max() + 1
-    edges = np.searchsorted(level, np.arange(levels + 1))
-    blocks = [
-        (g, slice(edges[g] + s.start, edges[g] + s.stop))
-        for g in range(levels)
-        for s in spans(edges[g + 1] - edges[g], BLOCK)
-    ]
-    parts, mixing = [np.ascontiguousarray(data[:, span]) for _, span in blocks], start * np.sqrt(samples)
-    means = [np.linalg.pinv(mixing).astype(data.dtype) @ part for part in parts]
-    energy, g_matrix = sum(float(np.sum(np.square(part), dtype=np.float64)) for part in parts), mixing.T @ mixing
-    noise = data.size / max(energy - sum(np.sum(m * (g_matrix @ m)) for m in means), 1e-9 * energy)
-    alpha, floor, power = np.ones(size), 1 / (noise * samples), np.zeros((levels, size))
-    for (g, _), mean in zip(blocks, means, strict=True):
-        power[g] += np.sum(mean.astype(np.float64) ** 2, axis=1) / (edges[g + 1] - edges[g])
-    beta = 1 / np.stack([np.full_like(power, 0.1 * floor), 10 * np.maximum(power - floor, floor)], axis=-1)
-    log_weight = np.log([0.9, 0.1]) + np.log(beta) / 2  # <ln pi> + <ln beta>/2
-    variances = [np.zeros(mean.shape) for mean in means]
-    wide = [np.empty(mean.shape) for mean in means]  # each coefficient's probability of state 2
+    level: int
+    data: FloatArray  # (samples, coefficients)
+    coefficients: Coefficients
 
-    def update(index: int, coupled: bool) -> tuple[FloatArray, FloatArray, FloatArray, float]:
-        g, part, mean, variance = blocks[index][0], parts[index], means[index], variances[index]
-        sums, covariance, projection = (
-            np.zeros((size, 2, 2)),
-            np.zeros((size, size)),
-            mixing.T.astype(part.dtype) @ part,
-        )
-        given = (projection, g_matrix, noise, beta[g], log_weight[g], wide[index], mean, variance, sums)
-        entropy = _coupled(*given, covariance) if coupled else _factorised(*given)
-        second = mean @ mean.T + covariance
-        np.fill_diagonal(second, sums[:, 1].sum(axis=1))
-        return sums, second, (part @ mean.T).astype(np.float64), entropy
 
-    trace: list[float] = []
-    # The coupled form locks its states in at once, so a few factorised sweeps make its start.
-    for sweep in range(-_WARM_UP * coupled, sweeps):
-        step = partial(update, coupled=coupled and sweep >= 0)
-        block_sums, *rest = zip(*each(step, range(len(blocks))), strict=True)
-        h_matrix, cross, entropy = (np.sum(values, axis=0) for values in rest)
-        sums = np.zeros((levels, size, 2, 2))
-        np.add.at(sums, [g for g, _ in blocks], block_sums)
-        counts, squares = sums[:, :, 0], sums[:, :, 1]
-        beta = (_VAGUE + counts / 2) / (_VAGUE + squares / 2)
-        log_weight = digamma(1 + counts) - digamma(2 + counts.sum(axis=2, keepdims=True))
-        log_weight += (digamma(_VAGUE + counts / 2) - np.log(_VAGUE + squares / 2)) / 2
-        w_matrix = np.linalg.inv(np.diag(alpha) + noise * h_matrix)
-        mixing = noise * cross @ w_matrix
-        mixing[np.abs(mixing) < _TINY] = 0
-        g_matrix = mixing.T @ mixing + samples * w_matrix
-        alpha = (_VAGUE + samples / 2) / (_VAGUE + np.diag(g_matrix) / 2)
-        error = max(energy - 2 * np.sum(mixing * cross) + np.sum(g_matrix * h_matrix), 1e-9 * energy)
-        noise = (_VAGUE + data.size / 2) / (_VAGUE + error / 2)
+@dataclass(frozen=True)
+class _Moments:
+    """All that the other factors need of the coefficients C."""
 
-        if sweep < 0:
-            continue
-        factors = ((data.size, np.array(noise)), (samples, alpha), (counts, beta))
-        bound = sum(gamma_terms(_VAGUE + n / 2, mean, _VAGUE) for n, mean in factors) + entropy
-        bound += gammaln(1 + counts).sum() - gammaln(2 + counts.sum(axis=2)).sum()
-        bound -= (
-            data.size * np.log(2 * np.pi) + noise * error + np.sum(beta * squares) + alpha @ np.diag(g_matrix)
-        ) / 2
-        trace.append(bound + samples / 2 * (np.linalg.slogdet(w_matrix)[1] + size))
-        advance()
-        if len(trace) > 1 and trace[-1] - trace[-2] < 1e-7 * data.size:
-            break
-    return SparseFit(
-        mixing, np.hstack(means), np.hstack(variances), np.sum(mixing**2, axis=0) / np.diag(g_matrix), np.array(trace)
-    )
+    counts: FloatArray  # (levels, components, states)
+    squares: FloatArray  # (levels, components, states)
+    second: FloatArray  # (components, components): H = <CC'>
+    cross: FloatArray  # (samples, components): Y <C>'
+    entropy: float
+
+
+@dataclass(frozen=True)
+class _Mixtures:
+    precision: FloatArray  # (levels, components, states): <beta>
+    log_weight: FloatArray  # (levels, components, states): <ln pi> + <ln beta>/2
+
+
+@dataclass(frozen=True)
+class _Mixing:
+    mean: FloatArray  # (samples, components): <A>
+    covariance: FloatArray  # (components, components): W, of each row
+    overlap: FloatArray  # (components, components): G = <A'A>
+    precision: FloatArray  # (components,): <alpha>
+
+
+@dataclass(frozen=True)
+class _Noise:
+    size: int  # of the data
+    error: float  # <|Y - AC|^2>
+    precision: float  # <R>
 
 
 def fit_sparse(
@@ -125,13 +94,38 @@ def fit_sparse(
     coupled: bool = False,
     by_level: bool = True,
     sweeps: int = 250,
-    advance: Callable[[], None] = lambda: None,
+    advance: Callable[[], None] = no_progress,
 ) -> Components:
-    """At most `components` maps of white (samples, voxels) data, whose voxels are at (voxels, 3) `indices`.
+    """Decompose data into maps that are sparse in a wavelet basis, and drop those that the data do not support.
 
-    If none is supported, the strongest is returned all the same, with ``Supported`` false in the details.
+    Parameters
+    ----------
+    data : (samples, voxels) array
+        Free of nuisance, with noise that is white and equal in all voxels. Any units will do.
+    indices : (voxels, 3) integer array
+        Where each voxel is on its grid.
+    components : int
+        The most to find.
+    coupled : bool
+        Use the published factorisation of the posterior, which is slower and less accurate.
+    by_level : bool
+        Give each wavelet level its own mixture. The published model has one for all.
+    sweeps : int
+        The most sweeps of the updates.
+    advance : callable
+        Called after each sweep.
+
+    Returns
+    -------
+    Components
+        The (kept, voxels) `maps` and their `sd`, the (samples, kept) `courses`, and the free energy in nats as `trace`.
+        ``courses @ maps`` is in the data's units. If no component is supported, the strongest is returned all the
+        same, with ``Supported`` false in the `details`.
     """
-    check_count(components, *data.shape)
+    data = checked_data(data, samples=None, voxels=None)
+    check_positions(indices, voxels=data.shape[1], axes=3)
+    check_components(components, *data.shape)
+    check_count("sweeps", sweeps)
     wavelets = Wavelets(indices)
     if len(wavelets.level) <= components:
         raise DataError(
@@ -142,130 +136,185 @@ def fit_sparse(
     coefficients = wavelets.forward(data)
     coefficients /= scale
     # The coarse band has the best signal to noise; finer ones join only if it is too small to find directions in.
-    enough = wavelets.level <= wavelets.level[min(5 * components, len(wavelets.level) - 1)]
-    start = sparse_directions(coefficients[:, enough], components)
-    fit = fit_coefficients(
-        coefficients, wavelets.level * by_level, start, coupled=coupled, sweeps=sweeps, advance=advance
-    )
-    supported = fit.activity > 0.5
+    finest = wavelets.level[min(5 * components, len(wavelets.level) - 1)]
+    start = sparse_directions(coefficients[:, wavelets.level <= finest], components)
+    level = wavelets.level if by_level else np.zeros_like(wavelets.level)
+    fit = fit_coefficients(coefficients, level, start, coupled=coupled, sweeps=sweeps, advance=advance)
+    supported = fit.activity > _LEAST_ACTIVITY
     kept = supported if supported.any() else [fit.activity.argmax()]
-    maps, sd = scale * wavelets.inverse(fit.mean[kept]), scale * np.sqrt(wavelets.inverse(fit.variance[kept], 2))
-    details = {"Supported": bool(supported.any()), "Offered": components}
-    return Components(maps, fit.mixing[:, kept], fit.free_energy, sd=sd, details=details)
+    return Components(
+        maps=scale * wavelets.inverse(fit.mean[kept]),
+        courses=fit.mixing[:, kept],
+        trace=fit.free_energy,
+        sd=scale * np.sqrt(wavelets.inverse(fit.variance[kept], power=2)),
+        details={"Supported": bool(supported.any()), "Offered": components},
+    )
 
 
-@kernel
-def _exp_negative(x: float) -> float:
-    """exp(-x) for x >= 0, to 1e-13 absolute, in arithmetic that the compiler can run on many values at once."""
-    r = min(x, 40.0) / -256
-    y = 1 + r * (1 + r / 2 * (1 + r / 3 * (1 + r / 4 * (1 + r / 5 * (1 + r / 6 * (1 + r / 7))))))
-    for _ in range(8):
-        y *= y
-    return y
+def fit_coefficients(
+    data: FloatArray,
+    level: IntArray,
+    start: FloatArray,
+    *,
+    coupled: bool = False,
+    sweeps: int = 250,
+    advance: Callable[[], None] = no_progress,
+) -> SparseFit:
+    """The variational updates on (samples, coefficients) data of unit noise, whose `level`s are in rising order.
+
+    `start` holds A's unit columns. By default each coefficient is joint with its state and independent of the other
+    components'. `coupled` is the published factorisation, in which the components are joint and the states apart.
+    """
+    mixing = _first_mixing(start)
+    blocks = _first_blocks(data, level, mixing)
+    energy = sum(float(np.sum(np.square(block.data), dtype=np.float64)) for block in blocks)
+    noise = _first_noise(blocks, mixing, energy, data.size)
+    mixtures = _first_mixtures(blocks, np.bincount(level), floor=1 / (noise.precision * len(data)))
+    # The coupled form locks its states in at once, so a few factorised sweeps make its start.
+    warm_up = _WARM_UP if coupled else 0
+    trace: list[float] = []
+    for sweep in range(-warm_up, sweeps):
+        update = update_coupled if coupled and sweep >= 0 else update_factorised
+        parts = each(partial(_update_block, update=update, mixing=mixing, mixtures=mixtures, noise=noise), blocks)
+        moments = _summed(parts)
+        mixtures = _update_mixtures(moments)
+        mixing = _update_mixing(moments, mixing, noise)
+        noise = _update_noise(moments, mixing, energy, data.size)
+        if sweep < 0:
+            continue
+        trace.append(_free_energy(moments, mixtures, mixing, noise))
+        advance()
+        if len(trace) > 1 and trace[-1] - trace[-2] < _TOLERANCE * data.size:
+            break
+    return SparseFit(
+        mixing=mixing.mean,
+        mean=np.hstack([block.coefficients.mean for block in blocks]),
+        variance=np.hstack([block.coefficients.variance for block in blocks]),
+        activity=np.sum(mixing.mean**2, axis=0) / np.diag(mixing.overlap),
+        free_energy=np.array(trace),
+    )
 
 
-@kernel
-def _states(odds: FloatArray, wide: FloatArray) -> float:
-    """Turn log odds into probabilities, and give their entropy."""
-    entropy = 0.0
-    for first in range(0, len(odds), 512):  # one log serves a product of that many
-        product, part, out = 1.0, odds[first : first + 512], wide[first : first + 512]
-        for n in range(len(part)):
-            small = _exp_negative(abs(part[n]))
-            share = small / (1 + small)
-            out[n] = 1 - share if part[n] > 0 else share
-            product *= 1 + small
-            entropy += min(abs(part[n]), 40.0) * share
-        entropy += np.log(product)
-    return entropy
+def _first_mixing(directions: FloatArray) -> _Mixing:
+    """Columns of unit mean square, taken as certain."""
+    samples, size = directions.shape
+    mean = directions * np.sqrt(samples)
+    return _Mixing(mean, covariance=np.zeros((size, size)), overlap=mean.T @ mean, precision=np.ones(size))
 
 
-@kernel
-def _factorised(
-    projection: FloatArray, g: FloatArray, noise: float, beta: FloatArray, log_weight: FloatArray, states: FloatArray,
-    mean: FloatArray, variance: FloatArray, sums: FloatArray,
-) -> float:  # fmt: skip
-    """Each component's coefficients in turn. `sums` gets each state's count and second moment; gives the entropy."""
-    size, count = mean.shape
-    h, odds, entropy = np.empty(count, mean.dtype), np.empty(count), 0.0
-    coupling = np.where(np.abs(g) > _TINY, g, 0).astype(mean.dtype)
-    for i in range(size):
-        wide = states[i]
-        for n in range(count):
-            h[n] = projection[i, n]
-        for k in range(size):
-            weight = coupling[i, k]
-            if k != i and weight != 0:
-                for n in range(count):
-                    h[n] -= weight * mean[k, n]
-        v0, v1 = 1 / (beta[i, 0] + noise * g[i, i]), 1 / (beta[i, 1] + noise * g[i, i])
-        base = log_weight[i, 1] - log_weight[i, 0] + np.log(v1 / v0) / 2
-        for n in range(count):
-            odds[n] = base + (noise * h[n]) * (noise * h[n]) * (v1 - v0) / 2
-        entropy += _states(odds, wide)
-        total, narrow_squares, wide_squares = 0.0, 0.0, 0.0
-        for n in range(count):
-            m0, m1 = noise * h[n] * v0, noise * h[n] * v1
-            e0, e1, m = (1 - wide[n]) * (m0 * m0 + v0), wide[n] * (m1 * m1 + v1), m0 + wide[n] * (m1 - m0)
-            mean[i, n], variance[i, n] = m if abs(m) > _TINY else 0.0, e0 + e1 - m * m
-            total, narrow_squares, wide_squares = total + wide[n], narrow_squares + e0, wide_squares + e1
-        sums[i, 0, 0], sums[i, 0, 1], sums[i, 1, 0], sums[i, 1, 1] = count - total, total, narrow_squares, wide_squares
-        entropy += (count + (count - total) * np.log(v0) + total * np.log(v1)) / 2
-    return entropy
+def _first_blocks(data: FloatArray, level: IntArray, mixing: _Mixing) -> list[_Block]:
+    """Cut each level into blocks, with least-squares coefficients."""
+    estimator = np.linalg.pinv(mixing.mean).astype(data.dtype)
+    edges = np.searchsorted(level, np.arange(level.max() + 2))
+    blocks = []
+    for index in range(len(edges) - 1):
+        band = data[:, edges[index] : edges[index + 1]]
+        for span in spans(band.shape[1], BLOCK):
+            part = np.ascontiguousarray(band[:, span])
+            mean = estimator @ part
+            coefficients = Coefficients(mean, variance=np.zeros(mean.shape), wide=np.empty(mean.shape))
+            blocks.append(_Block(index, part, coefficients))
+    return blocks
 
 
-@kernel
-def _coupled(
-    projection: FloatArray, g: FloatArray, noise: float, beta: FloatArray, log_weight: FloatArray, wide: FloatArray,
-    mean: FloatArray, variance: FloatArray, sums: FloatArray, covariance: FloatArray,
-) -> float:  # fmt: skip
-    """The published update: one solve for each coefficient, then the states. `covariance` gets the solves' sum."""
-    size, count = mean.shape
-    entropy, odds = count * size / 2, np.empty(count)
-    for first in range(0, count, LANES):
-        lanes = min(LANES, count - first)
-        root, solved, moments = np.empty((size, size, lanes)), np.empty(lanes), np.zeros((2, size, lanes))
-        for i in range(size):
-            for j in range(i + 1):
-                for n in range(lanes):
-                    root[i, j, n] = noise * g[i, j]
-            for n in range(lanes):
-                root[i, i, n] += beta[i, 0] + wide[i, first + n] * (beta[i, 1] - beta[i, 0])
-        invert_root(root)
-        for i in range(size):
-            for n in range(lanes):
-                solved[n] = 0.0
-                entropy += np.log(root[i, i, n])
-            for j in range(i + 1):
-                for n in range(lanes):
-                    solved[n] += root[i, j, n] * noise * projection[j, first + n]
-            for j in range(i + 1):
-                for n in range(lanes):
-                    moments[0, j, n] += root[i, j, n] * solved[n]
-                    moments[1, j, n] += root[i, j, n] * root[i, j, n]
-                for k in range(j):
-                    total = 0.0
-                    for n in range(lanes):
-                        total += root[i, j, n] * root[i, k, n]
-                    covariance[j, k] += total
-                    covariance[k, j] += total
-        for i in range(size):
-            for n in range(lanes):
-                mean[i, first + n] = moments[0, i, n] if abs(moments[0, i, n]) > _TINY else 0.0
-                variance[i, first + n] = moments[1, i, n]
-    for i in range(size):
-        for n in range(count):
-            odds[n] = (
-                log_weight[i, 1]
-                - log_weight[i, 0]
-                - (beta[i, 1] - beta[i, 0]) * (mean[i, n] * mean[i, n] + variance[i, n]) / 2
-            )
-        entropy += _states(odds, wide[i])
-        for n in range(count):
-            second = mean[i, n] * mean[i, n] + variance[i, n]
-            sums[i, 0, 0], sums[i, 0, 1] = sums[i, 0, 0] + 1 - wide[i, n], sums[i, 0, 1] + wide[i, n]
-            sums[i, 1, 0], sums[i, 1, 1] = (
-                sums[i, 1, 0] + (1 - wide[i, n]) * second,
-                sums[i, 1, 1] + wide[i, n] * second,
-            )
-    return entropy
+def _first_noise(blocks: Sequence[_Block], mixing: _Mixing, energy: float, size: int) -> _Noise:
+    """What least squares leave."""
+    means = [block.coefficients.mean for block in blocks]
+    fitted = sum(np.sum(mean * (mixing.overlap @ mean)) for mean in means)
+    error = max(energy - fitted, 1e-9 * energy)
+    return _Noise(size, error, precision=size / error)
+
+
+def _first_mixtures(blocks: Sequence[_Block], level_sizes: IntArray, floor: float) -> _Mixtures:
+    """A tenth of the coefficients hold all of each level's power above `floor`, which is what noise gives them."""
+    power = np.zeros((len(level_sizes), len(blocks[0].coefficients.mean)))
+    for block in blocks:
+        squares = np.sum(block.coefficients.mean.astype(np.float64) ** 2, axis=1)
+        power[block.level] += squares / level_sizes[block.level]
+    narrow_variance = np.full_like(power, 0.1 * floor)
+    wide_variance = 10 * np.maximum(power - floor, floor)
+    precision = 1 / np.stack([narrow_variance, wide_variance], axis=-1)
+    return _Mixtures(precision, log_weight=np.log([0.9, 0.1]) + np.log(precision) / 2)
+
+
+def _update_block(
+    block: _Block,
+    update: Callable[[Given, Coefficients, Sums], float],
+    mixing: _Mixing,
+    mixtures: _Mixtures,
+    noise: _Noise,
+) -> _Moments:
+    """Update a block's coefficients in place, and give its part of the moments."""
+    given = Given(
+        projection=mixing.mean.T.astype(block.data.dtype) @ block.data,
+        overlap=mixing.overlap,
+        noise_precision=float(noise.precision),
+        state_precision=mixtures.precision[block.level],
+        log_weight=mixtures.log_weight[block.level],
+    )
+    sums = Sums.zeros(len(mixing.overlap))
+    entropy = update(given, block.coefficients, sums)
+    counts = np.zeros_like(mixtures.precision)
+    counts[block.level] = sums.counts
+    squares = np.zeros_like(mixtures.precision)
+    squares[block.level] = sums.squares
+    mean = block.coefficients.mean
+    second = mean @ mean.T + sums.covariance
+    np.fill_diagonal(second, sums.squares.sum(axis=1))
+    return _Moments(counts, squares, second, cross=(block.data @ mean.T).astype(np.float64), entropy=entropy)
+
+
+def _summed(parts: Sequence[_Moments]) -> _Moments:
+    return _Moments(
+        counts=np.sum([part.counts for part in parts], axis=0),
+        squares=np.sum([part.squares for part in parts], axis=0),
+        second=np.sum([part.second for part in parts], axis=0),
+        cross=np.sum([part.cross for part in parts], axis=0),
+        entropy=np.sum([part.entropy for part in parts]),
+    )
+
+
+def _update_mixtures(moments: _Moments) -> _Mixtures:
+    """pi ~ Dirichlet(1 + counts) and beta ~ Gamma(counts/2, squares/2), with the vague prior added."""
+    shape = _VAGUE + moments.counts / 2
+    rate = _VAGUE + moments.squares / 2
+    log_share = digamma(1 + moments.counts) - digamma(2 + moments.counts.sum(axis=2, keepdims=True))
+    log_precision = digamma(shape) - np.log(rate)
+    return _Mixtures(precision=shape / rate, log_weight=log_share + log_precision / 2)
+
+
+def _update_mixing(moments: _Moments, previous: _Mixing, noise: _Noise) -> _Mixing:
+    """W = (diag <alpha> + <R> H)^-1 and <A> = <R> Y <C>' W; then alpha_l ~ Gamma(samples/2, G_ll/2)."""
+    samples = len(moments.cross)
+    covariance = np.linalg.inv(np.diag(previous.precision) + noise.precision * moments.second)
+    mean = noise.precision * moments.cross @ covariance
+    mean[np.abs(mean) < TINY] = 0
+    overlap = mean.T @ mean + samples * covariance
+    precision = (_VAGUE + samples / 2) / (_VAGUE + np.diag(overlap) / 2)
+    return _Mixing(mean, covariance, overlap, precision)
+
+
+def _update_noise(moments: _Moments, mixing: _Mixing, energy: float, size: int) -> _Noise:
+    """R ~ Gamma(size/2, E/2), with E = |Y|^2 - 2 tr(<A>' Y <C>') + tr(G H)."""
+    error = energy - 2 * np.sum(mixing.mean * moments.cross) + np.sum(mixing.overlap * moments.second)
+    error = max(error, 1e-9 * energy)
+    return _Noise(size, error, precision=(_VAGUE + size / 2) / (_VAGUE + error / 2))
+
+
+def _free_energy(moments: _Moments, mixtures: _Mixtures, mixing: _Mixing, noise: _Noise) -> float:
+    """The bound on the log evidence, in a form that holds once every factor has had its update."""
+    samples, components = mixing.mean.shape
+    precisions = [
+        gamma_terms(_VAGUE + noise.size / 2, np.array(noise.precision), _VAGUE),
+        gamma_terms(_VAGUE + samples / 2, mixing.precision, _VAGUE),
+        gamma_terms(_VAGUE + moments.counts / 2, mixtures.precision, _VAGUE),
+    ]
+    states = gammaln(1 + moments.counts).sum() - gammaln(2 + moments.counts.sum(axis=2)).sum()
+    exponents = (
+        noise.size * np.log(2 * np.pi)
+        + noise.precision * noise.error
+        + np.sum(mixtures.precision * moments.squares)
+        + mixing.precision @ np.diag(mixing.overlap)
+    )
+    mixing_entropy = samples / 2 * (np.linalg.slogdet(mixing.covariance).logabsdet + components)
+    return sum(precisions) + moments.entropy + states - exponents / 2 + mixing_entropy

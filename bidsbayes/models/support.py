@@ -15,13 +15,16 @@ _EDGES = np.array([0, 0.3, 0.6, 1, 1.5, 2, 3, 4, 5, 7, np.inf])  # of the bins o
 
 def draw_noise(noise: NoiseModel, classes: IntArray, rng: Generator) -> FloatArray:
     """(volumes, channels) of independent noise, each channel from its own class of a noise model."""
-    rho, share = noise.rho[classes], noise.share[classes]
+    rho = noise.rho[classes]
+    share = noise.share[classes]
     slow = rng.standard_normal((len(noise.extra), len(classes)))
     for volume, gap in enumerate(noise.gaps, 1):
+        # The real part of rho^gap, as a gap need not be a whole number of volumes.
         carry = np.abs(rho) ** gap * np.where(rho < 0, np.cos(np.pi * gap), 1.0)
         slow[volume] = carry * slow[volume - 1] + np.sqrt(1 - carry**2) * slow[volume]
     white_variance = np.maximum(1 - share + noise.extra[:, None], 0)
-    return (np.sqrt(share) * slow + np.sqrt(white_variance) * rng.standard_normal(slow.shape)).astype(np.float32)
+    white = np.sqrt(white_variance) * rng.standard_normal(slow.shape)
+    return (np.sqrt(share) * slow + white).astype(np.float32)
 
 
 def net_explained(explained: FloatArray, by_chance: FloatArray) -> FloatArray:
@@ -39,12 +42,13 @@ def net_explained(explained: FloatArray, by_chance: FloatArray) -> FloatArray:
 def _p_values(gains: FloatArray, slowness: FloatArray, null_gains: FloatArray, null_slowness: FloatArray) -> FloatArray:
     """Refer (components, channels) gains to a gamma law fitted to those in noise, whose mean grows with `slowness`."""
     centre = null_slowness.mean()
-    spread = np.sum((null_slowness - centre) ** 2)
-    slope = np.log(null_gains.mean(axis=0) + 1e-3 * null_gains.mean() + 1e-30) @ (null_slowness - centre)
-    slope /= spread + 1  # the ridge holds it near 0 where the channels hardly differ
-    null = null_gains / np.exp(slope * (null_slowness - centre))
+    centred = null_slowness - centre
+    log_gains = np.log(null_gains.mean(axis=0) + 1e-3 * null_gains.mean() + 1e-30)
+    slope = log_gains @ centred / (np.sum(centred**2) + 1)  # the ridge holds it near 0 where the channels hardly differ
+    null = null_gains / np.exp(slope * centred)
     scale = null.var() / max(null.mean(), 1e-30) + 1e-30
-    return gammaincc(max(null.mean() / scale, 1e-3), gains / np.exp(slope * (slowness - centre)) / scale)
+    shape = max(null.mean() / scale, 1e-3)
+    return gammaincc(shape, gains / np.exp(slope * (slowness - centre)) / scale)
 
 
 def _true_share(p: FloatArray) -> FloatArray:
@@ -55,8 +59,9 @@ def _true_share(p: FloatArray) -> FloatArray:
     # The channels with the largest p are nearly all null, and tell how many null ones there are.
     nulls = min(len(p), (observed[0] + 1) / (1 - 10 ** -_EDGES[1]))
     expected = -np.diff(10**-_EDGES) * nulls
-    share = 1 - (expected + 2 * np.sqrt(expected)) / np.maximum(observed, 1e-30)
-    return np.maximum.accumulate(np.maximum(share, 0))[bins]
+    at_most = expected + 2 * np.sqrt(expected)  # two sds of a Poisson count
+    share = np.maximum(1 - at_most / np.maximum(observed, 1e-30), 0)
+    return np.maximum.accumulate(share)[bins]  # a smaller p is never less likely to be real
 
 
 def supported(found: Components, slowness: FloatArray, in_noise: Components, noise_slowness: FloatArray) -> Components:

@@ -1,6 +1,8 @@
 """An orthogonal 3-D wavelet transform of the voxels of a mask."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,23 +12,57 @@ from bidsbayes.parallel import each
 _SHORTEST = 6  # an axis is halved only while it has this many samples
 
 
+class _Step(NamedTuple):
+    """One level of the transform along one axis."""
+
+    matrix: FloatArray  # (coefficients, samples), from the axis's own samples
+    coarse: int  # so many coefficients come first, and the rest are details
+
+
+class _Band(NamedTuple):
+    matrices: list[FloatArray]  # one for each axis
+    kept: BoolArray  # which of the box of coefficients belong to the band, and lie in the mask
+    norms: FloatArray  # of the kept basis functions within the mask
+
+
 def _apply(matrices: Sequence[FloatArray], volume: FloatArray) -> FloatArray:
+    """Multiply a volume by one matrix along each axis."""
     first, second, third = matrices
-    volume = second @ (volume.reshape(-1, volume.shape[2]) @ third.T).reshape(*volume.shape[:2], -1)
-    return (first @ volume.reshape(len(volume), -1)).reshape(-1, *volume.shape[1:])
+    x, y, z = volume.shape
+    volume = (volume.reshape(-1, z) @ third.T).reshape(x, y, -1)
+    volume = second @ volume
+    return (first @ volume.reshape(x, -1)).reshape(-1, *volume.shape[1:])
 
 
-def _axis(length: int, levels: int) -> list[tuple[FloatArray, int]]:
-    """For each level, the matrix from an axis's zero-padded samples to its coefficients, and how many are coarse."""
+def _steps(length: int, levels: int) -> list[_Step]:
+    """Each level along an axis, which is padded with zeros so that it can be halved."""
     import pywt
 
-    depth = min(levels, max(0, int(np.log2(2 * length / _SHORTEST))))
-    coarse, out = np.eye(-(-length // 2**depth) * 2**depth)[:, :length], []
+    halvings = min(levels, max(0, int(np.log2(2 * length / _SHORTEST))))
+    padded = math.ceil(length / 2**halvings) * 2**halvings
+    coarse = np.eye(padded)[:, :length]
+    steps = []
     for level in range(levels):
-        parts = pywt.dwt(coarse, "sym4", "periodization", axis=0) if level < depth else (coarse,)
-        coarse = parts[0]
-        out.append((np.vstack(parts), len(coarse)))
-    return out
+        if level < halvings:
+            coarse, details = pywt.dwt(coarse, "sym4", "periodization", axis=0)
+            steps.append(_Step(np.vstack([coarse, details]), len(coarse)))
+        else:
+            steps.append(_Step(np.ascontiguousarray(coarse), len(coarse)))
+    return steps
+
+
+def _bands(steps: Sequence[_Step], mask: FloatArray) -> tuple[_Band, _Band]:
+    """The coarse band and the details of one level, from its step along each axis."""
+    matrices = [step.matrix.astype(np.float32) for step in steps]
+    energy = _apply([step.matrix**2 for step in steps], mask)
+    is_coarse = np.zeros(energy.shape, bool)
+    is_coarse[tuple(slice(step.coarse) for step in steps)] = True
+
+    def band(members: BoolArray) -> _Band:
+        kept = members & (energy > 0.5)
+        return _Band(matrices, kept, norms=np.sqrt(energy[kept]).astype(np.float32))
+
+    return band(is_coarse), band(~is_coarse)
 
 
 class Wavelets:
@@ -38,23 +74,18 @@ class Wavelets:
 
     def __init__(self, indices: IntArray, levels: int = 2) -> None:
         """`indices` holds the (voxels, 3) positions of the mask's voxels."""
-        indices = indices - indices.min(axis=0)
+        indices = indices.astype(np.intp)
+        indices -= indices.min(axis=0)
         self._shape = tuple(indices.max(axis=0) + 1)
         self._flat = np.ravel_multi_index(tuple(indices.T), self._shape)
         mask = self._box(np.ones(len(indices)))
-        self._bands: list[tuple[list[FloatArray], BoolArray, FloatArray]] = []
-        for depth, axes in enumerate(zip(*(_axis(length, levels) for length in self._shape), strict=True)):
-            matrices, corner = [matrix for matrix, _ in axes], tuple(slice(size) for _, size in axes)
-            energy = _apply([matrix**2 for matrix in matrices], mask)
-            details = np.ones(energy.shape, bool)
-            details[corner] = False
-            bands = [details, ~details] if depth == levels - 1 else [details]
-            for band in bands:
-                kept = band & (energy > 0.5)
-                self._bands.insert(
-                    0, ([m.astype(np.float32) for m in matrices], kept, np.sqrt(energy[kept]).astype(np.float32))
-                )
-        self.level = np.concatenate([np.full(len(root), index) for index, (_, _, root) in enumerate(self._bands)])
+        along_axes = [_steps(length, levels) for length in self._shape]
+        self._bands: list[_Band] = []
+        for steps in zip(*along_axes, strict=True):  # from the finest level on
+            coarse, details = _bands(steps, mask)
+            self._bands.insert(0, details)
+        self._bands.insert(0, coarse)
+        self.level = np.repeat(np.arange(len(self._bands)), [len(band.norms) for band in self._bands])
 
     def _box(self, values: FloatArray) -> FloatArray:
         box = np.zeros(self._shape, values.dtype)
@@ -67,7 +98,7 @@ class Wavelets:
 
         def transform(row: int) -> None:
             box = self._box(data[row])
-            out[row] = np.concatenate([_apply(matrices, box)[kept] / root for matrices, kept, root in self._bands])
+            out[row] = np.concatenate([_apply(band.matrices, box)[band.kept] / band.norms for band in self._bands])
 
         each(transform, range(len(data)))
         return out
@@ -77,10 +108,10 @@ class Wavelets:
 
         def transform(row: FloatArray) -> FloatArray:
             box = np.zeros(self._shape)
-            for index, (matrices, kept, root) in enumerate(self._bands):
-                band = np.zeros(kept.shape, row.dtype)
-                band[kept] = row[self.level == index] * root**power
-                box += _apply([matrix.T**power for matrix in matrices], band)
+            for index, band in enumerate(self._bands):
+                values = np.zeros(band.kept.shape, row.dtype)
+                values[band.kept] = row[self.level == index] * band.norms**power
+                box += _apply([matrix.T**power for matrix in band.matrices], values)
             return box.take(self._flat)
 
         return np.array(each(transform, coefficients))

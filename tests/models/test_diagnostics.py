@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 from scipy import stats
-from sklearn.decomposition._pca import _assess_dimension
 
+from bidsbayes.common.errors import DataError, UsageError
 from bidsbayes.design.nuisance import cosine_drift
-from bidsbayes.models.diagnostics import Blus, diagnose, significance, statistics
+from bidsbayes.models.diagnostics import Blus, diagnose
 from bidsbayes.models.noise import learn_noise
 from bidsbayes.models.numerics.basis import Basis
-from bidsbayes.models.unvr import pca_evidence
+from bidsbayes.models.residual_statistics import significance, statistics
 from bidsbayes.simulate.signals import correlated_noise
 
 
@@ -30,8 +30,8 @@ def test_statistics_match_scipy(n):
     periodogram = stats.ks_1samp(power[:-1] / power[-1], stats.uniform.cdf, axis=0)
     durbin_watson = np.sum(np.diff(residuals, axis=0) ** 2, axis=0) / np.sum(residuals**2, axis=0)
     np.testing.assert_allclose(found, [periodogram.statistic, durbin_watson, shapiro.statistic], atol=1e-6)
-    np.testing.assert_allclose(10 ** -significance(found, n)[2], shapiro.pvalue, rtol=1e-3)
-    np.testing.assert_allclose(10 ** -significance(found, n)[0], periodogram.pvalue, atol=0.03)
+    np.testing.assert_allclose(10 ** -significance(found, n).normality, shapiro.pvalue, rtol=1e-3)
+    np.testing.assert_allclose(10 ** -significance(found, n).dependence, periodogram.pvalue, atol=0.03)
 
 
 @pytest.mark.parametrize("volumes", [80, 241])
@@ -47,7 +47,13 @@ def test_whitening_removes_what_the_tests_find():
     assert np.all(np.mean(diagnose(bold, design(240), learn_noise(bold, design(240))) > 3, axis=1) < 0.003)
 
 
-def test_minkas_evidence_matches_scikit_learn():
-    spectrum = np.sort(np.random.default_rng(0).exponential(1, 30))[::-1]
-    for rank in (1, 4, 12):
-        assert pca_evidence(spectrum, rank, 200) == pytest.approx(_assess_dimension(spectrum, rank, 200))
+def test_bad_arguments_are_refused():
+    bold = np.random.default_rng(0).standard_normal((40, 50))
+    with pytest.raises(DataError, match="leaves 11 residuals"):
+        diagnose(bold[:12], np.ones((12, 1)))
+    with pytest.raises(DataError, match="`bold` has NaN"):
+        diagnose(bold * np.nan, design(40))
+    with pytest.raises(DataError, match="`design` has NaN"):
+        diagnose(bold, design(40) * np.nan)
+    with pytest.raises(UsageError, match="40 volumes"):
+        diagnose(bold[:30], design(30), learn_noise(bold, design(40)))

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from scipy.special import logsumexp
+from scipy.stats import combine_pvalues
 
 from bidsbayes.design.response import SPM
+from bidsbayes.models import series_hrf
 from bidsbayes.models.principal_series import Products, levels_under
 from bidsbayes.models.series_hrf import Series, sample_shape
 from bidsbayes.models.shape_prior import shape_basis
@@ -65,3 +67,34 @@ def test_levels_under_a_shape_are_least_squares():
     levels, left = np.linalg.lstsq(design, bold)[:2]
     np.testing.assert_allclose(effect[0], row @ levels)
     np.testing.assert_allclose(variance[0], row @ np.linalg.inv(design.T @ design) @ row * left / 48)
+
+
+def test_the_series_tests_are_combined_as_fisher_does():
+    p = np.array([0.01, 0.4, 0.2])
+    unused = np.zeros(3)
+    series = Series(unused, unused, unused, unused, unused, np.log(p))
+    assert series.p == pytest.approx(combine_pvalues(p).pvalue)
+
+
+def test_the_steps_on_pairs_of_conditions_match_plain_numpy():
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((30, 3)) + 1
+    y = rng.standard_normal(30)
+    gram = design.T @ design
+    lower = np.tril_indices(3)
+    spread = np.array([0.5, 2, 9])
+    levels = np.empty(3)
+    series_hrf._draw_levels(gram[lower], y @ design, 1.7, spread, np.random.default_rng(1), np.empty((3, 3)), levels)
+    precision = gram / 1.7 + np.diag(1 / spread)
+    noise = np.linalg.solve(np.linalg.cholesky(precision).T, np.random.default_rng(1).standard_normal(3))
+    np.testing.assert_allclose(levels, np.linalg.solve(precision, y @ design / 1.7) + noise)
+
+    left = series_hrf._residual_energy(gram[lower], y @ design, y @ y, levels)
+    assert left == pytest.approx(np.sum((y - design @ levels) ** 2))
+
+    cross = rng.standard_normal((3, 4))
+    products = np.zeros(6)
+    linear = np.zeros(4)
+    series_hrf._gather(levels, 1.7, cross, products, linear)
+    assert products @ gram[lower] == pytest.approx(levels @ gram @ levels / 1.7)
+    np.testing.assert_allclose(linear, levels @ cross / 1.7)

@@ -1,27 +1,13 @@
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import approx_fprime
-from sklearn.decomposition import NMF
 
-from bidsbayes.design.response import SPM
+from benchmarks.delays_accuracy import FILTERS, ODD_CYCLES, circular_rms, convolutive_match, delay_errors, nmf_scores
 from bidsbayes.models import convsparse, shiftnmf
+from bidsbayes.models.components import Components
 from bidsbayes.models.numerics import delays
 from bidsbayes.models.shiftcp import fit_shifted_cp
-from bidsbayes.simulate.waves import travelling_wave
-
-
-def circular_rms(error, period, centre=True):
-    turns = np.exp(2j * np.pi * error / period)
-    return np.sqrt(np.mean(np.angle(turns / (turns.mean() if centre else 1)) ** 2)) * period / (2 * np.pi)
-
-
-def best_match(true, found):
-    """The largest correlation over circular shifts along the first axis, and either sign."""
-    products = np.fft.irfft(np.fft.rfft(true, axis=0) * np.fft.rfft(found, axis=0).conj(), len(true), axis=0)
-    return np.abs(products.reshape(len(true), -1).sum(axis=1)).max() / (
-        np.linalg.norm(true) * np.linalg.norm(found) + 1e-300
-    )
+from tests.models.threads import one_thread
 
 
 @pytest.mark.parametrize("length", [15, 16, 301])
@@ -73,69 +59,48 @@ def test_gradients_match_finite_differences(length):
     )
 
 
-@pytest.mark.parametrize(("noise", "signal"), [(1, 1), (3, 1), (5, 1), (1, 0)])
+@pytest.mark.parametrize(("noise", "signal"), ODD_CYCLES)
+@one_thread
 def test_shifted_cp_halves_the_fourier_error(noise, signal):
-    errors = []
-    for seed in range(10):
-        rng, odd = np.random.default_rng(seed), np.arange(10)[:, None, None] < 3
-        true = rng.uniform(0, 20, 300)
-        wave = travelling_wave(2.0 * np.arange(20), 2 * true, 40) * rng.uniform(0.5, 1.5, 300)
-        cycles = rng.uniform(0.8, 1.2, (10, 1, 1)) * np.where(odd, signal, 1) * wave + np.where(
-            odd, noise, 1
-        ) * rng.standard_normal((10, 20, 300))
-        fourier = -np.angle(np.fft.rfft(cycles.mean(axis=0), axis=0)[1]) * 20 / (2 * np.pi)
-        errors.append(
-            [circular_rms(fit_shifted_cp(cycles).delays[0] - true, 20, centre=False), circular_rms(fourier - true, 20)]
-        )
-    assert np.max(errors, axis=0)[0] <= 0.25 and np.mean(errors, axis=0)[0] <= np.mean(errors, axis=0)[1] / 2
+    ours, fourier = np.transpose([delay_errors(noise, signal, seed) for seed in range(10)])
+    assert ours.max() <= 0.25
+    assert ours.mean() <= fourier.mean() / 2
 
 
-@pytest.mark.parametrize("seed", range(6))
+def test_shifted_cp_accounts_for_all_of_a_clean_wave():
+    rng = np.random.default_rng(0)
+    peaks = rng.uniform(0, 15, 8)
+    turns = 2 * np.pi * (np.arange(15)[:, None] - peaks) / 15
+    wave = rng.uniform(1, 3, 8) * (np.cos(turns) + 0.4 * np.cos(2 * turns))
+    found = fit_shifted_cp(np.array([wave, wave + 5, wave]))
+    assert circular_rms(found.delays[0] - peaks, 15, centre=False) < 1e-3
+    np.testing.assert_allclose(found.gains[0], wave.var(axis=0), rtol=1e-4)
+    np.testing.assert_allclose(found.explained, 1, rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@one_thread
 def test_shifted_nmf_explains_what_plain_nmf_cannot(seed):
-    rng, time = np.random.default_rng(seed), np.arange(1400)[:, None]
-    sources = np.array(
-        [
-            np.exp(-(((time - rng.uniform(0, 1400, 8) + 700) % 1400 - 700) ** 2) / (2 * sd**2)) @ rng.uniform(0.5, 1, 8)
-            for sd in (5, 8, 12)
-        ]
-    )
-    data = np.transpose(
-        [sum(rng.uniform(0.2, 1) * np.roll(source, rng.integers(-50, 51)) for source in sources) for _ in range(9)]
-    )
-    found = shiftnmf.fit_shifted_nmf(data, 3, rng=rng)
-    model = sum(
-        delays.shifts(a, tau, 1400) * np.fft.rfft(s)
-        for a, tau, s in zip(found.maps, found.delays, found.courses.T, strict=True)
-    )
-    explained = 1 - np.mean((data - np.fft.irfft(model).T) ** 2) / data.var()
-    plain = 1 - NMF(3, init="nndsvda", max_iter=2000).fit(data).reconstruction_err_ ** 2 / data.size / data.var()
-    assert explained >= 0.99 and plain < 0.88
-    assert all(max(best_match(s - s.mean(), c - c.mean()) for c in found.courses.T) >= 0.99 for s in sources)
+    scores = nmf_scores(seed)
+    assert scores.explained >= 0.99
+    assert scores.explained_by_plain < 0.88
+    assert scores.worst_match >= 0.99
 
 
-@pytest.mark.parametrize("kind", ["white", "smooth", "hrf"])
+@pytest.mark.parametrize("kind", FILTERS)
+@one_thread
 def test_convolutive_coding_recovers_sources_and_filters(kind):
-    worst = []
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        sources, filters = (
-            rng.standard_normal((2, 400)) * (rng.random((2, 400)) < 0.05),
-            rng.standard_normal((2, 10, 30)),
-        )
-        if kind == "smooth":
-            filters = gaussian_filter1d(filters, 1.5, axis=1)
-        elif kind == "hrf":
-            filters = filters[:, :1] * SPM.impulse(2.0 * np.arange(10)[:, None] - rng.uniform(0, 3, (2, 1, 30)))
-        data = sum(np.outer(np.roll(sources[d], lag), filters[d, lag]) for d in range(2) for lag in range(10))
-        found = convsparse.fit_convolutive(data + rng.normal(0, data.std() / 10**0.5, data.shape), 2, 10, rng=rng)
-        wide = [np.pad(f, ((0, 0), (0, 10), (0, 0))) for f in (filters, found.filters)]
-        worst.append(
-            min(
-                max(
-                    min(best_match(sources[d], found.courses[:, e]), best_match(wide[0][d], wide[1][e]))
-                    for e in range(2)
-                )
-                for d in range(2)
-            )
-        )
-    assert np.sum(np.array(worst) >= 0.9) >= 9
+    assert min(convolutive_match(kind, seed) for seed in range(3)) >= 0.9
+
+
+def test_shrinking_takes_most_of_the_noise_out_of_filters_that_share_a_shape():
+    rng = np.random.default_rng(0)
+    source = rng.standard_normal((1, 100))
+    design = convsparse.lagged(source, range(8))
+    true = np.outer(np.hanning(8), rng.normal(0, 0.15, 1000))
+    data = design @ true + rng.standard_normal((100, 1000))
+    plain = convsparse.least_squares_filters(data, source, range(8))
+    explained = np.sum((design @ plain[0]) ** 2) / np.sum(data**2)
+    found = Components(plain[:, 0], source.T, np.zeros(1), np.array([explained]), filters=plain)
+    shrunk = convsparse.shrink_filters(found, data, rng.standard_normal(data.shape)).filters
+    assert np.sum((shrunk - true) ** 2) < 0.2 * np.sum((plain - true) ** 2)

@@ -5,8 +5,16 @@ from scipy.stats import zscore
 
 from benchmarks.components_accuracy import blobs, ours, peer, recovery
 from bidsbayes.models.smoothsparse import Objective, fit_smooth_sparse, laplacian
+from tests.models.threads import one_thread
 
 CUBE = np.argwhere(np.ones((10, 10, 10)))
+
+
+def test_the_laplacian_links_neighbours_wherever_the_grid_starts():
+    indices = np.array([[0, 0], [0, 1], [1, 1], [3, 3]])
+    expected = [[1, -1, 0, 0], [-1, 2, -1, 0], [0, -1, 1, 0], [0, 0, 0, 0]]
+    for moved in (indices, indices - 3, (indices + 252).astype(np.uint8)):
+        np.testing.assert_array_equal(laplacian(moved).toarray(), expected)
 
 
 def test_gradients_match_finite_differences_and_the_kernel_finds_the_minimum():
@@ -27,6 +35,7 @@ def test_gradients_match_finite_differences_and_the_kernel_finds_the_minimum():
 
 
 @pytest.mark.parametrize("amplitude", [1, 0.5])
+@one_thread
 def test_blobs_are_recovered_as_well_as_by_smoothed_ica(amplitude):
     runs = [blobs(amplitude, seed) for seed in range(6)]
     gains = [
@@ -39,6 +48,7 @@ def test_blobs_are_recovered_as_well_as_by_smoothed_ica(amplitude):
 @pytest.mark.parametrize(
     ("positions", "mixtures", "width", "decibels"), [(np.arange(1000)[:, None], 9, 8, 0), (CUBE, 50, 1.5, -18)]
 )
+@one_thread
 def test_smoothness_improves_the_thesis_experiments_and_the_cost_never_rises(positions, mixtures, width, decibels):
     scores = []
     for seed in range(4):
