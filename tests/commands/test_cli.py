@@ -2,8 +2,8 @@ import subprocess
 import sys
 
 import pytest
-
 from bidsbayes.analyses.registry import ANALYSES
+
 from bidsbayes.commands.options import ANALYSIS_NAMES
 from tests.support import edit_table, one
 
