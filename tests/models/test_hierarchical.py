@@ -95,6 +95,14 @@ def test_joint_tests_keep_their_level(known):
     assert 0.035 < np.mean(estimate.z > 1.645) < 0.065
 
 
+def test_a_joint_test_takes_the_scale_of_a_t_and_not_its_variance():
+    effects = np.random.default_rng(0).standard_normal((8, 10))
+    design = np.column_stack([np.ones(8), np.tile([1, -1], 4)])
+    *singles, joint = fit_group(effects, np.full((8, 10), 0.1), design, [[1, 0], [0, 1], np.eye(2)]).estimates
+    squares = np.mean([single.effect**2 / single.variance for single in singles], axis=0)
+    np.testing.assert_allclose(joint.f, squares * stats.t.var(8 - 2))
+
+
 def test_model_share_matches_plain_variational_updates():
     factors = np.random.default_rng(0).normal(0.5, 4, (15, 40))
     factors[:5, :10] = np.nan
