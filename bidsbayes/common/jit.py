@@ -41,12 +41,12 @@ def _use_baked_kernels(folder: str) -> None:
     )
 
 
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., Any]:
     baked = os.environ.get(BAKED_KERNELS)
     if baked and "numba" not in sys.modules:
         _use_baked_kernels(baked)
     numba: Any = importlib.import_module("numba")
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     for folder in [numba.config.CACHE_DIR, *map(str, _spare_cache)]:
         numba.config.CACHE_DIR = folder
         with suppress(RuntimeError):  # numba's way to say that no cache folder is writable
@@ -85,6 +85,8 @@ class kernel:
     call others. numba's cache misses a change to one in another file, so delete ``__pycache__`` after making one.
     """
 
+    _fastmath = _FASTMATH
+
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)
         self._function = function
@@ -98,12 +100,22 @@ class kernel:
                 for name in _global_names(self._function.__code__):
                     if isinstance(scope.get(name), kernel):
                         scope[name] = scope[name]._load()
-                self._compiled = _compile(self._function)
+                self._compiled = _compile(self._function, self._fastmath)
             return self._compiled
 
     def __call__(self, *arguments: Any) -> Any:
         compiled = self._compiled or self._load()
         return compiled(*arguments)
+
+
+class ordered_kernel(kernel):
+    """A `kernel` whose arithmetic is done as it is written.
+
+    Where the compiler may reorder, a short loop takes its vector or its scalar form by where its arrays lie in memory.
+    The last bits then differ from call to call, and a Markov chain carries them on.
+    """
+
+    _fastmath: set[str] = set()  # noqa: RUF012
 
 
 def start_compiler() -> None:

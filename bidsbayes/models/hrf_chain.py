@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from bidsbayes.common.arrays import FloatArray
-from bidsbayes.common.jit import kernel
+from bidsbayes.common.jit import ordered_kernel
 from bidsbayes.models.numerics.normal_draw import draw_normal
 
 _TRACKED = 4  # voxels whose draws are kept
@@ -109,7 +109,7 @@ def run_chain(
     return kept, tally
 
 
-@kernel
+@ordered_kernel
 def _run(
     region: Region,
     priors: Priors,
@@ -141,7 +141,7 @@ def _run(
             _count(state.levels, contrasts, sign, peak, scale, threshold, tally)
 
 
-@kernel
+@ordered_kernel
 def _update_overlap(gram: FloatArray, shape: FloatArray, overlap: FloatArray) -> None:
     """G_mp = h'U_mp h."""
     lags = len(shape)
@@ -158,7 +158,7 @@ def _update_overlap(gram: FloatArray, shape: FloatArray, overlap: FloatArray) ->
             overlap[p, m] = total
 
 
-@kernel
+@ordered_kernel
 def _update_moment(cross: FloatArray, shape: FloatArray, moment: FloatArray) -> None:
     """B_mj = z_jm'h."""
     conditions, lags, voxels = cross.shape
@@ -170,7 +170,7 @@ def _update_moment(cross: FloatArray, shape: FloatArray, moment: FloatArray) -> 
                 moment[m, j] += weight * cross[m, k, j]
 
 
-@kernel
+@ordered_kernel
 def _draw_levels(state: _State, mean_variance: float, rng: Generator) -> None:
     """Draw mu with the levels integrated out, then a_j with precision G/s_j + diag(1/v).
 
@@ -212,7 +212,7 @@ def _draw_levels(state: _State, mean_variance: float, rng: Generator) -> None:
                 state.levels[m, j] += axis * drawn[j]
 
 
-@kernel
+@ordered_kernel
 def _principal_axes(overlap: FloatArray, sd: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The eigenvalues and eigenvectors of diag(sd) G diag(sd)."""
     scaled = np.empty_like(overlap)
@@ -222,7 +222,7 @@ def _principal_axes(overlap: FloatArray, sd: FloatArray) -> tuple[FloatArray, Fl
     return np.linalg.eigh(scaled)
 
 
-@kernel
+@ordered_kernel
 def _draw_coordinates(
     evidence: FloatArray, variance: FloatArray, centre: float, step: float, rng: Generator, drawn: FloatArray
 ) -> None:
@@ -233,7 +233,7 @@ def _draw_coordinates(
         drawn[j] = variance[j] * (evidence[j] + centre + step) + np.sqrt(variance[j]) * drawn[j]
 
 
-@kernel
+@ordered_kernel
 def _draw_spreads(state: _State, spread_scale: float, rng: Generator) -> None:
     """v_m ~ InvGamma(1 + J/2, b0 + sum_j (a_jm - mu_m)^2/2), then a Metropolis move of a - mu by c and v by c^2.
 
@@ -261,7 +261,7 @@ def _draw_spreads(state: _State, spread_scale: float, rng: Generator) -> None:
                 state.levels[m, j] = state.means[m] + c * (state.levels[m, j] - state.means[m])
 
 
-@kernel
+@ordered_kernel
 def _unexplained_moment(state: _State, m: int, out: FloatArray) -> None:
     """B_mj - sum_p G_mp a_jp."""
     conditions, voxels = state.levels.shape
@@ -272,7 +272,7 @@ def _unexplained_moment(state: _State, m: int, out: FloatArray) -> None:
             out[j] -= state.overlap[m, p] * state.levels[p, j]
 
 
-@kernel
+@ordered_kernel
 def _residual_energy(state: _State, energy: FloatArray, left: FloatArray) -> None:
     """t_j - 2 a_j'B_j + a_j'G a_j, with a floor that keeps an exact fit's noise above 0."""
     conditions, voxels = state.levels.shape
@@ -288,7 +288,7 @@ def _residual_energy(state: _State, energy: FloatArray, left: FloatArray) -> Non
         left[j] = max(left[j], 1e-6 * energy[j])
 
 
-@kernel
+@ordered_kernel
 def _draw_noise(left: FloatArray, dof: int, rng: Generator, precision: FloatArray) -> None:
     """1/s_j ~ Gamma(dof/2, left_j/2)."""
     # Marsaglia and Tsang's gamma sampler, in their symbols, with its constants found once for all voxels.
@@ -305,7 +305,7 @@ def _draw_noise(left: FloatArray, dof: int, rng: Generator, precision: FloatArra
         precision[j] = 2 * drawn / left[j]
 
 
-@kernel
+@ordered_kernel
 def _shape_evidence(cross: FloatArray, levels: FloatArray, precision: FloatArray, out: FloatArray) -> None:
     """b = sum_jm a_jm z_jm/s_j."""
     conditions, lags, voxels = cross.shape
@@ -321,7 +321,7 @@ def _shape_evidence(cross: FloatArray, levels: FloatArray, precision: FloatArray
             out[k] += part
 
 
-@kernel
+@ordered_kernel
 def _shape_precision(gram: FloatArray, smoothness: FloatArray, state: _State, out: FloatArray) -> None:
     """T = Q + sum_mp (sum_j a_jm a_jp/s_j) U_mp, row after row."""
     conditions, voxels = state.levels.shape
@@ -338,7 +338,7 @@ def _shape_precision(gram: FloatArray, smoothness: FloatArray, state: _State, ou
                 out[i] += total * gram[m, p, i]
 
 
-@kernel
+@ordered_kernel
 def _draw_scale(state: _State, priors: Priors, rng: Generator) -> float:
     """Metropolis steps on c, which takes (h, a, mu, v) to (c h, a/c, mu/c, v/c^2) and leaves the likelihood alone.
 
@@ -365,7 +365,7 @@ def _draw_scale(state: _State, priors: Priors, rng: Generator) -> float:
     return np.exp(log_scale)
 
 
-@kernel
+@ordered_kernel
 def _rescale(state: _State, scale: float, direction: FloatArray) -> tuple[float, float, float]:
     """Apply c to h, mu and v, and add h to `direction`. Gives h's norm, its peak, and its sign along `direction`.
 
@@ -390,7 +390,7 @@ def _rescale(state: _State, scale: float, direction: FloatArray) -> tuple[float,
     return norm, peak, sign
 
 
-@kernel
+@ordered_kernel
 def _keep(state: _State, norm: float, scale: float, kept: Draws, sweep: int) -> None:
     conditions, voxels = state.levels.shape
     tracked = kept.levels.shape[2]
@@ -405,7 +405,7 @@ def _keep(state: _State, norm: float, scale: float, kept: Draws, sweep: int) -> 
             kept.levels[sweep, m, j] = state.levels[m, j * voxels // tracked] / scale
 
 
-@kernel
+@ordered_kernel
 def _count(
     levels: FloatArray, contrasts: FloatArray, sign: float, peak: float, scale: float, threshold: float, tally: Tally
 ) -> None:

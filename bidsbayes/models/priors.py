@@ -1,7 +1,5 @@
 """Priors. Each turns an unshrunk estimate into posterior maps, at any level."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.special import log_expit, log_ndtr, ndtr, polygamma
 
@@ -216,6 +214,3 @@ def fdr_cut(probability: FloatArray, rate: float) -> float:
     if not admitted:
         return max(1 - rate, 0.5)
     return float(ordered[admitted]) if admitted < len(ordered) else 0.5
-
-
-PRIORS: dict[str, Callable[[Estimate, float], Posterior]] = {"adaptive": adaptive, "ard": ard, "flat": flat}

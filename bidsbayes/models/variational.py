@@ -15,7 +15,6 @@ from bidsbayes.models.noise import NoiseModel
 from bidsbayes.models.numerics.basis import Basis
 from bidsbayes.models.numerics.blocks import Block, as_groups, blocks_of
 from bidsbayes.models.numerics.checks import check_count
-from bidsbayes.models.numerics.cholesky import LANES, invert_root  # noqa: F401  (the sparse models import them here)
 from bidsbayes.models.numerics.gls import Projector, Whitened, each_block
 from bidsbayes.models.numerics.ridge import Products, RidgePosterior, ridge_posterior
 from bidsbayes.parallel import each

@@ -1,4 +1,4 @@
-"""What the records and sidecars of release 0.1.0 imply but do not say. They have the same format, with fewer keys."""
+"""Output format 1, of release 0.1.0: what its records and sidecars imply but do not say."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,8 +20,8 @@ def completed_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def completed_record(record: Mapping[str, Any]) -> dict[str, Any]:
-    """A record with the keys that later releases added."""
-    if "Revisions" in record:
+    """A record with the keys that format 2 added. Facts and arrays have the same names in both."""
+    if record["OutputFormatVersion"] > 1:
         return dict(record)
     settings = record["Settings"]
     # Named contrasts are in the settings, as text. The others were each condition against baseline.

@@ -14,7 +14,7 @@ from bidsbayes.outputs.atomic import remove_leftovers, write_file, writing
 from bidsbayes.outputs.formats import json_bytes
 from bidsbayes.outputs.names import NOT_IN_BIDS, home_of, report_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _IN_BIDS = ("dseg", "mask")
 _DESCRIPTION = "dataset_description.json"
 

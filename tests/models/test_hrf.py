@@ -139,3 +139,14 @@ def test_bad_arguments_are_refused(change, error, words):
     with pytest.raises(error, match=words):
         statistics = Statistics.of(given.pop("bold"), given.pop("stimuli"), given.pop("dof"))
         fit_regional_hrf(statistics, rng=rng, **given)
+
+
+def test_a_small_region_gives_the_same_bits_wherever_its_arrays_lie():
+    clutter = []
+    for voxels in range(2, 16):
+        statistics = region(100, voxels, np.random.default_rng(voxels))
+        means = set()
+        for attempt in range(6):
+            clutter.append(np.empty(3 * attempt + voxels))
+            means.add(fit_regional_hrf(statistics, CANONICAL, rng=np.random.default_rng(0), draws=50).mean.tobytes())
+        assert len(means) == 1

@@ -7,7 +7,7 @@ from scipy import special, stats
 from bidsbayes.models.estimates import Estimate
 from bidsbayes.models.mixture import Mixture, fit_mixture, mixture_weights
 from bidsbayes.models.numerics.tails import f_to_z, t_over_z
-from bidsbayes.models.priors import PRIORS, adaptive, ard, flat
+from bidsbayes.models.priors import adaptive, ard, flat
 from bidsbayes.models.shared_noise import SharedNoise
 
 
@@ -87,7 +87,7 @@ def test_pure_noise_gives_no_finding_and_a_small_strong_cluster_is_kept(seed):
     assert adaptive(Estimate(effect, sd**2), 0.1).above[:10].min() > 0.99
 
 
-@pytest.mark.parametrize("prior", PRIORS.values())
+@pytest.mark.parametrize("prior", [adaptive, ard, flat])
 def test_log_odds_do_not_saturate(prior):
     effect = np.linspace(-300, 300, 601)
     posterior = prior(Estimate(effect, np.ones(601), 5000), 0.1)

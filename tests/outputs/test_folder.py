@@ -130,6 +130,18 @@ def test_format_1_is_redone_with_the_same_effects_and_variances(app, out, stored
     assert "evidence.runs=independent" in app(stored, level="group").err  # one participant is redone, and one not
 
 
+def test_format_2_is_restated_combined_grouped_and_reported_without_an_image(app, out, tmp_path, monkeypatch):
+    """The fixture holds what the first code with this format wrote. Never make it again."""
+    zipfile.ZipFile(Path(__file__).parents[1] / "fixtures/format-2.zip").extractall(tmp_path)
+    monkeypatch.setattr("bidsbayes.workflow.loading.read_bold", None)
+    z = values(out / "group", "*term-mean_stat-z")
+    options = ("--analysis", "glm", "evidence", "hrf", "--contrast=a=a", "--set=hrf.draws=50", "--set=ppm.effect=0.3")
+    app(tmp_path / "bids", *options, "--participant-label=1", report=True)
+    assert "above 0.3%" in one(out, "sub-1.html").read_text()
+    app(tmp_path / "bids", level="group", report=True)
+    np.testing.assert_allclose(values(out / "group", "*term-mean_stat-z"), z, atol=1e-3)
+
+
 def test_a_newer_format_is_refused(app, out, stored):
     edit_json(one(out / "sub-1", "*t_space*stat-effect*.json"), OutputFormatVersion=99)
     assert "Upgrade bidsbayes" in app(stored, level="group", code=65).err

@@ -37,7 +37,8 @@ def refit_with_ard(data: RunData, noise: NoiseModel, fit: GlmFit) -> tuple[GlmFi
     unit = Threshold.of_run(data.settings.ppm, float(np.median(fit.noise_sd))).data_unit
     scales = unit / np.nan_to_num(spreads, nan=1.0)
     ard = ard_posterior(data.values, design.fitted * scales, rows * scales, noise, groups=data.groups)
-    widened = [estimate.widened(ard.noise_ratio) for estimate in fit.estimates]
+    # At the precision of the maps, so that a stored fit gives the same results as this one.
+    widened = [estimate.widened(ard.noise_ratio.astype(np.float32)) for estimate in fit.estimates]
     shrunk = [
         Estimate(mean, variance * float(factor))
         for mean, variance, factor in zip(ard.mean, ard.variance, fit.band_factors, strict=False)
