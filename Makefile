@@ -18,8 +18,11 @@ $(VENV)/.installed-dev: $(VENV)/.installed
 demo: install
 	@$(BIN)/bidsbayes-demo demo
 
+# glibc would otherwise hand each large array back to the system, and fault it in again.
+test: export MALLOC_TRIM_THRESHOLD_ = 1000000000
+test: export MALLOC_MMAP_THRESHOLD_ = 1000000000
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -20,6 +20,8 @@ from bidsbayes.simulate.phantom import box
 
 _BOX, _SHAPE = box((23, 22, 15), 1.0), np.array([23, 22, 15])
 VOXELS = _BOX.subset(np.linalg.norm((_BOX.indices - (_SHAPE - 1) / 2) / (_SHAPE / 2), axis=1) <= 1)
+# By how much each may fall short of FastICA on real runs.
+GAPS = {"studyforrest": {"sparse": 0.04, "smoothsparse": 0}, "haxby": {"sparse": 0.04, "smoothsparse": 0.02}}
 
 
 def blobs(amplitude: float, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,10 +109,6 @@ if __name__ == "__main__":
     for name in ("studyforrest", "haxby") if arguments.data else ():
         for analysis in ("sparse", "smoothsparse"):
             with tempfile.TemporaryDirectory() as out:
-                print(
-                    name,
-                    analysis,
-                    "ours, FastICA's:",
-                    np.round(task_correlations(arguments.data / name, Path(out), analysis), 3),
-                    flush=True,
-                )
+                own, fastica = task_correlations(arguments.data / name, Path(out), analysis)
+            print(f"{name}, {analysis}: {own:.3f}; FastICA: {fastica:.3f}", flush=True)
+            assert own >= fastica - GAPS[name][analysis], "the gap to FastICA has grown"

@@ -4,14 +4,12 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import run_glm
 from sklearn.metrics import roc_auc_score
 
-from bidsbayes.commands.cli import main as bidsbayes
 from bidsbayes.design.nuisance import cosine_drift
 from bidsbayes.design.response import convolve
 from bidsbayes.models.glm import fit_glm
@@ -90,23 +88,6 @@ def add_made_up(source: Path, folder: Path, kind: str, seed: int) -> Path:
         extra = pd.DataFrame({"onset": events[:, 0], "duration": events[:, 1], "trial_type": "x"})
         pd.concat([pd.read_csv(path, sep="\t"), extra]).to_csv(path, sep="\t", index=False)
     return root
-
-
-def made_up(source: Path, folder: Path, kind: str, seed: int) -> tuple[float, float]:
-    """The share of voxels with |z| > 1.96 for a condition that never took place: ours and nilearn's, run by run."""
-    root, out = add_made_up(source, folder, kind, seed), folder / "out"
-    assert bidsbayes([str(root), str(out), "participant", "--contrast", "x=x", "--no-report"]) == 0
-    images = sorted(root.rglob("*preproc_bold.nii.gz")) or sorted(root.rglob("*_bold.nii.gz"))
-    rates = []
-    for image, path in zip(images, sorted(out.rglob("*run-*stat-z_statmap.nii.gz")), strict=True):
-        stem = str(path).partition("_desc")[0]
-        mask, design = (
-            nib.load(f"{stem}_mask.nii.gz").get_fdata() > 0,
-            pd.read_csv(f"{stem}_desc-glm_design.tsv", sep="\t"),
-        )
-        peer = nilearn_z(np.asarray(nib.load(image).dataobj)[mask].T, design.to_numpy(), (design.columns == "x") * 1.0)
-        rates.append([np.mean(np.abs(z) > 1.96) for z in (nib.load(path).get_fdata()[mask], peer)])
-    return tuple(np.mean(rates, axis=0))
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,11 +7,25 @@ import pytest
 from hypothesis import settings
 
 from bidsbayes.commands.cli import main
+from bidsbayes.parallel import threads
 from bidsbayes.simulate.files import Study
 from tests.support import small_study
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """As the command does: collecting the imported libraries' objects again and again takes much of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """The tests already run side by side. Those about threads ask for more."""
+    with threads(1):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -34,12 +49,12 @@ def out(tmp_path):
 
 @pytest.fixture
 def app(capsys, out):
-    """Calls the command line, without a report unless asked, and checks its exit code."""
+    """Calls the command line, on one thread and without a report unless asked, and checks its exit code."""
 
     def call(root, *options, level="participant", code=0, report=False, to=out):
         capsys.readouterr()
         got = main(
-            [str(root.root if isinstance(root, Study) else root), str(to), level, *map(str, options)]
+            [str(root.root if isinstance(root, Study) else root), str(to), level, "--nprocs=1", *map(str, options)]
             + ["--no-report"] * (not report)
         )
         outcome = Outcome(got, *capsys.readouterr())

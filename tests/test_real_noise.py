@@ -24,13 +24,20 @@ def assert_calibrated(result):
     assert 0.2 < result.cut.found_share < result.fdr.found_share
 
 
+def beyond_196(estimates):
+    return np.mean([np.mean(np.abs(estimate.z) > 1.96) for estimate in estimates])
+
+
 def test_made_up_conditions(real_data):
-    maps = []
-    for name, count in zip(RUNS, (4, 6, 16, 4, 10), strict=True):
-        maps += [combined(runs) if len(runs) > 1 else runs[0] for runs in run_nulls(real_data, name, count, seed=3)]
+    counts = dict(zip(RUNS, (4, 6, 16, 4, 10), strict=True))
+    runs = {name: list(run_nulls(real_data, name, counts[name], seed=3, peer=name == "haxby")) for name in RUNS}
+    maps = [combined(own) if len(own) > 1 else own[0] for name in RUNS for own in runs[name]]
     any_found, result = judge(maps)
     assert np.mean(any_found) <= 0.05
     assert_calibrated(result)
+    assert 0.035 <= beyond_196(own[0].estimate for own in runs["studyforrest"]) <= 0.06
+    haxby = [null for own in runs["haxby"] for null in own]
+    assert beyond_196(null.estimate for null in haxby) < beyond_196(null.peer for null in haxby)
 
 
 @pytest.mark.parametrize(("size", "student"), [(30, False), (12, True), (8, False)])

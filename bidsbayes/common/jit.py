@@ -50,21 +50,31 @@ def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., 
     for folder in [numba.config.CACHE_DIR, *map(str, _spare_cache)]:
         numba.config.CACHE_DIR = folder
         with suppress(RuntimeError):  # numba's way to say that no cache folder is writable
-            return _with_optional_saving(numba.njit(cache=True, **options)(function))
+            return _with_forgiving_cache(numba.njit(cache=True, **options)(function))
     return numba.njit(**options)(function)
 
 
-def _with_optional_saving(compiled: Any) -> Any:
-    """A cache on a full or read-only disk is no reason to stop."""
+def _with_forgiving_cache(compiled: Any) -> Any:
+    """A cache on a full or read-only disk is no reason to stop, and nor is one that names a type since renamed."""
     cache = getattr(compiled, "_cache", None)
     if not cache:
         return compiled
     save_or_raise = cache.save_overload
+    load_or_raise = cache.load_overload
+
+    def load(*arguments: Any) -> Any:
+        try:
+            return load_or_raise(*arguments)
+        except (AttributeError, ImportError):
+            with suppress(OSError):
+                cache.flush()
+            return None
 
     def save(*arguments: Any) -> None:
-        with suppress(OSError):
+        with suppress(OSError, AttributeError, ImportError):
             save_or_raise(*arguments)
 
+    cache.load_overload = load
     cache.save_overload = save
     return compiled
 

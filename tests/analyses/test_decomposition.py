@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import zscore
 
-from benchmarks.components_accuracy import VOXELS, blobs, recovery, task_correlations
+from benchmarks.components_accuracy import GAPS, VOXELS, blobs, recovery, task_correlations
 from benchmarks.real_responses import false_links
 from bidsbayes.design.response import convolve
 from bidsbayes.simulate.files import Study
@@ -64,13 +64,10 @@ def test_one_slice_odd_sizes_and_a_mask_in_pieces(app, out, tmp_path, shape):
     assert "more than" in app(study, "--analysis", "sparse", "--set=sparse.components=119", code=65).err
 
 
-@pytest.mark.parametrize(
-    ("name", "analysis"), [("studyforrest", "sparse"), ("studyforrest", "smoothsparse"), ("haxby", "sparse")]
-)
-def test_real_task_components_are_near_fastica(real_data, out, name, analysis):
-    """sparse falls short of FastICA by up to 0.04 (docs/components.md); this keeps the gap from growing."""
-    ours, fastica = task_correlations(real_data / name, out, analysis)
-    assert ours >= fastica - (0.04 if analysis == "sparse" else 0)
+def test_a_real_task_component_is_near_fasticas(real_data, out):
+    """``benchmarks.components_accuracy`` holds the other dataset and smoothsparse to their gaps."""
+    ours, fastica = task_correlations(real_data / "studyforrest", out, "sparse", "--nprocs=1")
+    assert ours >= fastica - GAPS["studyforrest"]["sparse"]
 
 
 @pytest.mark.parametrize(

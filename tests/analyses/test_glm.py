@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 from nilearn.glm.first_level import FirstLevelModel
 
-from benchmarks.glm_accuracy import made_up
 from bidsbayes.design.response import HRF_MODELS
 from tests.support import ACTIVE, edit_table, one, table, values, volume
 
@@ -36,17 +35,11 @@ def test_known_answers_and_agreement_with_nilearn(app, out, real_data, name):
 
 
 @pytest.mark.parametrize("name", KNOWN)
-def test_real_data_need_no_option(app, out, real_data, name):
-    assert ("mistimed" in app(real_data / name, report=True).err) == (name == "haxby")
+def test_real_data_need_no_option(app, out, real_data, tmp_path, name):
+    (tmp_path / "f.json").write_text('{"bold": {"run": [1, 2, 3, 4, null]}}')  # haxby has twelve
+    err = app(real_data / name, "--bids-filter-file", tmp_path / "f.json", report=True).err
+    assert ("mistimed" in err) == (name == "haxby")
     assert "Stephens" in one(out, "sub-*.html").read_text()
-
-
-@pytest.mark.parametrize("kind", ["blocks", "events"])
-def test_made_up_conditions_on_real_runs(real_data, tmp_path, kind):
-    rates = [made_up(real_data / "studyforrest", tmp_path / str(seed), kind, seed)[0] for seed in range(4)]
-    assert 0.035 <= np.mean(rates) <= 0.06
-    ours, nilearn = made_up(real_data / "haxby", tmp_path / "haxby", kind, 0)
-    assert ours < nilearn
 
 
 def test_outputs_hold_the_truth_and_runs_combine_by_precision(app, out, study):

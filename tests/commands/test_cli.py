@@ -2,9 +2,8 @@ import subprocess
 import sys
 
 import pytest
-from bidsbayes.analyses.registry import ANALYSES
 
-from bidsbayes.commands.options import ANALYSIS_NAMES
+from bidsbayes.analyses.catalogue import ANALYSES
 from tests.support import edit_table, one
 
 
@@ -14,7 +13,7 @@ def test_help_imports_nothing_heavy():
     )
     assert done.returncode == 0 and "--participant-label" in done.stdout
     assert "numpy" not in done.stderr
-    assert set(ANALYSIS_NAMES) == set(ANALYSES)
+    assert all(name in done.stdout for name in ANALYSES)
 
 
 @pytest.mark.parametrize(

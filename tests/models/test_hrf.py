@@ -9,10 +9,8 @@ from bidsbayes.models.hrf import Statistics, fit_regional_hrf, smoothness
 from bidsbayes.models.numerics.convergence import effective_size, split_rhat
 from bidsbayes.models.numerics.normal_draw import draw_normal
 from bidsbayes.models.shapes import from_mean_course, timing
-from tests.models.threads import one_thread
 
 
-@one_thread
 def test_the_papers_simulation():
     found = papers_simulation()
     assert found.correlation.min() >= 0.995
@@ -23,7 +21,6 @@ def test_the_papers_simulation():
     assert 0.9 <= found.level_coverage.mean() <= 0.98
 
 
-@one_thread
 def test_simulation_based_calibration():
     """Truths drawn from the prior rank uniformly among posterior draws, in quantities that test the scale move too."""
     rng, ranks, lags, b0, v0 = np.random.default_rng(0), [], 5, 0.05, 0.3
@@ -38,7 +35,6 @@ def test_simulation_based_calibration():
     assert stats.ks_1samp(np.array(ranks), stats.uniform.cdf, axis=0).pvalue.min() > 0.002
 
 
-@one_thread
 def test_the_kernel_matches_plain_numpy():
     rng = np.random.default_rng(0)
     statistics = region(60, 12, rng)
@@ -50,7 +46,6 @@ def test_the_kernel_matches_plain_numpy():
 
 
 @pytest.mark.parametrize("voxels", [1, 10, 300, 3000])
-@one_thread
 def test_shapes_fitted_to_noise_do_not_agree(voxels):
     rngs = map(np.random.default_rng, range(6))
     fits = [

@@ -26,20 +26,12 @@ from bidsbayes.models.shared_noise import (
     find_shared_noise,
     imagined_nulls,
 )
-from bidsbayes.parallel import threads
 from bidsbayes.simulate.signals import block_events
 
 VOLUMES, VOXELS = 120, 4000
 DESIGN = np.column_stack([convolve(block_events("a", 240)["a"], 2.0 * np.arange(VOLUMES)), np.ones(VOLUMES)])
 WHITE = NoiseModel.white(np.ones(VOLUMES))
 LOADINGS = np.random.default_rng(0).normal([[0.7], [0], [0]], 0.35, (3, VOXELS))
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    """These tests make many small products, which BLAS's own threads only slow down."""
-    with threads(1):
-        yield
 
 
 def shared_noise(rng, rows=VOLUMES):

@@ -7,7 +7,6 @@ from bidsbayes.models import convsparse, shiftnmf
 from bidsbayes.models.components import Components
 from bidsbayes.models.numerics import delays
 from bidsbayes.models.shiftcp import fit_shifted_cp
-from tests.models.threads import one_thread
 
 
 @pytest.mark.parametrize("length", [15, 16, 301])
@@ -60,7 +59,6 @@ def test_gradients_match_finite_differences(length):
 
 
 @pytest.mark.parametrize(("noise", "signal"), ODD_CYCLES)
-@one_thread
 def test_shifted_cp_halves_the_fourier_error(noise, signal):
     ours, fourier = np.transpose([delay_errors(noise, signal, seed) for seed in range(10)])
     assert ours.max() <= 0.25
@@ -79,7 +77,6 @@ def test_shifted_cp_accounts_for_all_of_a_clean_wave():
 
 
 @pytest.mark.parametrize("seed", range(2))
-@one_thread
 def test_shifted_nmf_explains_what_plain_nmf_cannot(seed):
     scores = nmf_scores(seed)
     assert scores.explained >= 0.99
@@ -88,7 +85,6 @@ def test_shifted_nmf_explains_what_plain_nmf_cannot(seed):
 
 
 @pytest.mark.parametrize("kind", FILTERS)
-@one_thread
 def test_convolutive_coding_recovers_sources_and_filters(kind):
     assert min(convolutive_match(kind, seed) for seed in range(3)) >= 0.9
 

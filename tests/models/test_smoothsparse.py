@@ -5,7 +5,6 @@ from scipy.stats import zscore
 
 from benchmarks.components_accuracy import blobs, ours, peer, recovery
 from bidsbayes.models.smoothsparse import Objective, fit_smooth_sparse, laplacian
-from tests.models.threads import one_thread
 
 CUBE = np.argwhere(np.ones((10, 10, 10)))
 
@@ -35,7 +34,6 @@ def test_gradients_match_finite_differences_and_the_kernel_finds_the_minimum():
 
 
 @pytest.mark.parametrize("amplitude", [1, 0.5])
-@one_thread
 def test_blobs_are_recovered_as_well_as_by_smoothed_ica(amplitude):
     runs = [blobs(amplitude, seed) for seed in range(6)]
     gains = [
@@ -48,7 +46,6 @@ def test_blobs_are_recovered_as_well_as_by_smoothed_ica(amplitude):
 @pytest.mark.parametrize(
     ("positions", "mixtures", "width", "decibels"), [(np.arange(1000)[:, None], 9, 8, 0), (CUBE, 50, 1.5, -18)]
 )
-@one_thread
 def test_smoothness_improves_the_thesis_experiments_and_the_cost_never_rises(positions, mixtures, width, decibels):
     scores = []
     for seed in range(4):

@@ -7,7 +7,6 @@ from benchmarks.components_accuracy import VOXELS, blobs, recovery
 from bidsbayes.models import sparse
 from bidsbayes.models.sparse_coefficients import Coefficients, Given, Sums, update_coupled, update_factorised
 from bidsbayes.space.wavelets import Wavelets
-from tests.models.threads import one_thread
 
 
 @pytest.mark.parametrize("shape", [(12, 8, 16), (16, 12, 1)])
@@ -62,14 +61,12 @@ def test_kernels_match_plain_numpy(coupled):
 
 
 @pytest.mark.parametrize(("coupled", "by_level"), [(False, True), (True, False)])
-@one_thread
 def test_free_energy_rises_at_every_sweep(coupled, by_level):
     trace = sparse.fit_sparse(blobs(0.5, 0)[0], VOXELS.indices, 10, coupled=coupled, by_level=by_level).trace
     assert len(trace) > 20 and np.all(np.diff(trace) > 0)
 
 
 @pytest.mark.parametrize(("amplitude", "least"), [(1, 0.93), (0.5, 0.85)])
-@one_thread
 def test_blobs_are_recovered_and_counted(amplitude, least):
     scores = []
     for seed in range(8):
@@ -81,7 +78,6 @@ def test_blobs_are_recovered_and_counted(amplitude, least):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@one_thread
 def test_pure_noise_leaves_at_most_one(seed):
     assert len(sparse.fit_sparse(blobs(0, seed)[0], VOXELS.indices, 10).maps) == 1
 

@@ -4,7 +4,6 @@ from sklearn.decomposition._pca import _assess_dimension
 
 from bidsbayes.common.errors import DataError, UsageError
 from bidsbayes.models.unvr import noise_components, pca_evidence, reached_by_task
-from tests.models.threads import one_thread
 
 CONSTANT = np.ones((120, 1))
 TASK = np.sin(np.arange(120) / 4)[:, None]
@@ -25,7 +24,6 @@ def test_the_components_span_the_shared_noise():
     assert np.sum((found.T @ shared) ** 2) / 120 > 0.98 * np.sum(shared**2)
 
 
-@one_thread
 def test_responses_are_told_from_shared_noise_that_follows_the_task():
     rng = np.random.default_rng(0)
     shared = rng.standard_normal((120, 3)) + 0.5 * TASK

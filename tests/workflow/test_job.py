@@ -2,6 +2,8 @@
 
 import gzip
 import json
+import logging
+import multiprocessing
 import os
 import resource
 import signal
@@ -12,6 +14,8 @@ import time
 import numpy as np
 import pytest
 
+from bidsbayes.commands.cli import main
+from bidsbayes.common.notes import log
 from bidsbayes.parallel import usable_cpus
 from bidsbayes.simulate.phantom import box
 from tests.support import contents, small_study
@@ -35,17 +39,38 @@ def test_three_shards_at_once_give_one_process_s_maps(app, out, three, tmp_path)
     assert [shard.returncode for shard in shards] == [0, 0, 0] and contents(tmp_path / "shared") == contents(out)
 
 
+def run_and_tell(pipe, arguments):
+    """The body of a process that is to be killed. It tells when it starts to read an image."""
+
+    class Listener(logging.Handler):
+        def emit(self, record):
+            if "reading" in record.getMessage():
+                pipe.send(True)
+
+    log.addHandler(Listener())
+    main(arguments)
+
+
 def test_after_each_of_twenty_kills_all_is_whole_and_the_next_call_finishes(app, out, study, tmp_path):
+    context = multiprocessing.get_context("forkserver")  # which imports the libraries once for all twenty
+    context.set_forkserver_preload([__name__, "bids", "numba", "bidsbayes.workflow.participant"])
     app(study, to=tmp_path / "clean")
     rng, leftovers = np.random.default_rng(0), 0
     for attempt in range(20):
-        with start(study, out, "--no-report", "--overwrite", *["--smoothing=4"] * (attempt % 2)) as process:
-            next(line for line in process.stderr if "reading" in line)
-            # Half of the kills wait for a write to begin, since writing is a small part of the time.
-            while attempt % 4 < 2 and process.poll() is None and not any(out.rglob("sub-*.part")):
-                pass
-            time.sleep(rng.uniform(0, 0.03 if attempt % 4 < 2 else 1))
-            process.kill()
+        options = ["--no-report", "--overwrite", f"--smoothing={4 * (attempt % 2)}"]
+        ours, theirs = context.Pipe()
+        process = context.Process(
+            target=run_and_tell, args=(theirs, [str(study.root), str(out), "participant", *options])
+        )
+        process.start()
+        theirs.close()
+        ours.recv()
+        # Half of the kills wait for a write to begin, since writing is a small part of the time.
+        while attempt % 4 < 2 and process.is_alive() and not any(out.rglob("sub-*.part")):
+            time.sleep(0.001)
+        time.sleep(rng.uniform(0, 0.03 if attempt % 4 < 2 else 1))
+        process.kill()
+        process.join()
         leftovers += any(out.rglob("*.part"))
         for path in out.rglob("*.*"):
             {".gz": gzip.decompress, ".json": json.loads}.get(path.suffix, len)(

@@ -53,7 +53,7 @@ def test_only_changed_work_is_redone(app, out, study, tmp_path):
     one(out, "*run-1*noisesd*.gz").unlink()
     assert app(study).err.count("finished already") == 1
     app(study, "--contrast", "x=a", "--overwrite")
-    app(study, "--contrast", "x=a", "--nprocs", 1, to=tmp_path / "clean")
+    app(study, "--contrast", "x=a", "--nprocs", 3, to=tmp_path / "clean")
     assert contents(out) == contents(tmp_path / "clean")
 
 

@@ -43,7 +43,8 @@ def cardiac_weights(design: Design) -> list[FloatArray]:
     if not len(rows):
         return []
     try:
-        check_estimable("cardiac", rows, design.matrix[design.keep], design.names)
+        for matrix in design.fitted:
+            check_estimable("cardiac", rows, matrix, design.names)
     except DataError:
         note("The cardiac columns are collinear with others, so there is no cardiac map.")
         return []
