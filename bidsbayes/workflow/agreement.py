@@ -16,6 +16,9 @@ from bidsbayes.inputs.selection import Selection
 from bidsbayes.outputs import first_release
 from bidsbayes.outputs.names import label
 from bidsbayes.planning.request import Request
+from bidsbayes.statsmodel.designs import contrasts_in
+from bidsbayes.statsmodel.reading import StatsModel
+from bidsbayes.workflow.resume import model_digest
 
 # These leave what travels to the group level as it is.
 _HARMLESS = {*POSTERIOR_KEYS, "random_seed", "contrasts", "evidence.prior_odds", "hrf.draws"}
@@ -107,8 +110,14 @@ def _check_options(first_level: Settings, request: Request) -> None:
             raise UsageError(
                 f"The participants were analysed with {key} = {_words(made)}, not {_words(asked)}. {_REMEDY}"
             )
-    if request.model and first_level.values and first_level.options.model is None:
-        warn(f"The participants were analysed without {request.model.path.name}; only its Dataset nodes apply.")
+
+
+def _check_model(first_level: Settings, model: StatsModel) -> None:
+    made = first_level.options.model
+    if first_level.values and made is None:
+        warn(f"The participants were analysed without {model.path.name}; only its Dataset nodes apply.")
+    elif made not in (None, model_digest(model)):
+        raise UsageError(f"The participants were analysed with other lower nodes than {model.path} has. {_REMEDY}")
 
 
 def _words(value: Any) -> str:
@@ -118,7 +127,11 @@ def _words(value: Any) -> str:
 def check_as_asked(cohorts: Sequence[Cohort], first_level: Settings, request: Request, selection: Selection) -> None:
     """Refuse first-level options that the results were not made with."""
     _check_options(first_level, request)
-    texts = {label(contrast.name): contrast.text for contrast in request.contrasts}
+    contrasts = request.contrasts
+    if request.model:
+        _check_model(first_level, request.model)
+        contrasts = contrasts_in(request.model.run, [], "constant") if first_level.options.model else []
+    texts = {label(contrast.name): contrast.text for contrast in contrasts}
     for cohort in cohorts:
         asked = texts.get(cohort.name or "")
         for member in cohort.members:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from bidsbayes.analyses.base import Analysis
-from bidsbayes.common.errors import listing
+from bidsbayes.common.errors import DataError, listing
 from bidsbayes.common.notes import collect, warn
 from bidsbayes.inputs.selection import matches
 from bidsbayes.outputs.names import Stem
@@ -34,6 +34,19 @@ def _withdraw_other_combinations(job: Job, analysis: Analysis, runs: Sequence[St
             resume.withdraw(root, other.stem, analysis.name, "combine the runs otherwise than is now asked")
 
 
+def _check_one_meaning(runs: Mapping[Stem, Stored]) -> None:
+    """Refuse runs that earlier calls gave one name for different contrasts."""
+    first_with: dict[str, Stored] = {}
+    for run in runs.values():
+        for name, rows in run.recipe.contrasts.items():
+            first = first_with.setdefault(name, run)
+            if first.recipe.contrasts[name] != rows:
+                raise DataError(
+                    f"The contrast '{name}' means one thing in {first.stem} and another in {run.stem}, so they cannot "
+                    "be combined. Give it with --contrast for all runs, or use --overwrite."
+                )
+
+
 def _warn_of_membership(left_out: Sequence[Stem], unasked: Sequence[Stem]) -> None:
     if left_out:
         warn(f"The combined maps lack runs that failed or that have other settings or inputs: {listing(left_out)}.")
@@ -50,6 +63,8 @@ def combine(job: Job, analysis: Analysis, stem: Stem, works: Sequence[Work]) -> 
         return
     if model := job.request.model:
         works = [work for work in works if all(matches(work.run.entities, edge) for edge in model.run_filters())]
+        if not works:
+            warn(f"The Filter of {model.path.name} lets no run of {stem} through, so nothing is combined.")
     runs = {work.stem: stored for work in works if (stored := work.combinable(job, analysis))}
     if not runs:
         return
@@ -57,6 +72,7 @@ def combine(job: Job, analysis: Analysis, stem: Stem, works: Sequence[Work]) -> 
     _withdraw_other_combinations(job, analysis, list(runs), stem if is_wanted else None)
     if not is_wanted or stem in runs:
         return
+    _check_one_meaning(runs)
     included = [work for work in works if work.stem in runs]
     others = [work for work in works if work.stem not in runs]
     left_out = [work.stem for work in others if job.failed(work.stem) or work.stored(job, analysis)]

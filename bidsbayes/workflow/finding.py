@@ -98,7 +98,7 @@ def _gone_within(folder: OutputFolder, files: Sequence[File]) -> dict[Path, Sour
 def with_inputs_gone(job: Job, found: Found) -> dict[Path, Source]:
     """The files that came from an image or events that were since deleted, each with one of those.
 
-    Where a dataset holds none of the images, or no folder for a participant, they are taken to be stored elsewhere.
+    Where a dataset holds none of a participant's images, or no folder for them, those are taken to be stored elsewhere.
     """
     gone: dict[Path, Source] = {}
     for root in found.folders.values() or [job.output.root]:

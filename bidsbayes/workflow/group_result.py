@@ -1,17 +1,18 @@
 """One group result: its recipe, and the analysis unless that is finished."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bidsbayes.analyses.base import Analysis
 from bidsbayes.analyses.groups.cohort import Cohort, GroupData
 from bidsbayes.analyses.priors import POSTERIOR_SECTIONS
-from bidsbayes.common.errors import listing
+from bidsbayes.common.errors import DataError, UsageError, listing
 from bidsbayes.common.notes import collect, log, warn
 from bidsbayes.common.sections import GroupOptions
 from bidsbayes.common.settings import Settings
+from bidsbayes.design.contrasts import Contrast
 from bidsbayes.inputs.checksums import checksum, fingerprint
 from bidsbayes.inputs.firstlevel import variance_of
 from bidsbayes.inputs.index import File, participants_in
@@ -68,14 +69,14 @@ class GroupWork:
     def _table(self) -> Path:
         return self.job.dataset.root / "participants.tsv"
 
-    def _request(self, first_level: Settings) -> Request:
-        """The job's, with the participants' prior and thresholds, and the earlier group contrasts."""
-        request = self.job.request
-        terms = list(request.group_contrasts)
-        if earlier := earlier_result(self.job, self.stem, self.analysis.name):
-            recorded = resume.recorded_contrasts(earlier.recipe.terms, earlier.settings.group_options.contrasts)
-            terms = resume.with_earlier(terms, recorded)
-        return replace(request, settings=agreement.inherited(request, first_level), group_contrasts=terms)
+    def _with_earlier_terms(self) -> list[Contrast]:
+        """The group contrasts that are asked for, and the earlier ones that stay."""
+        asked = self.job.request.group_contrasts
+        earlier = earlier_result(self.job, self.stem, self.analysis.name)
+        if earlier is None:
+            return list(asked)
+        recorded = resume.recorded_contrasts(earlier.recipe.terms, earlier.settings.group_options.contrasts)
+        return resume.with_earlier(asked, recorded)
 
     def _inputs(self, request: Request) -> str:
         # A participant's files are rewritten whenever they change, so their times are enough.
@@ -95,11 +96,22 @@ class GroupWork:
             terms=resume.rows_of(request.group_contrasts),
         )
 
-    def _warn_of_strangers(self) -> None:
+    def _check_strangers(self, fingerprints: Mapping[Path, str]) -> None:
+        """Participants who are not in the dataset are included, unless they are someone else under a former name."""
         root = self.job.dataset.root
         known = participants_in(root)
-        if known and (strangers := sorted(set(self._subjects) - set(known))):
-            warn(f"These participants have results and are included, but are not in {root}: {listing(strangers)}.")
+        strangers = sorted(set(self._subjects) - set(known)) if known else []
+        if not strangers:
+            return
+        of_known = {fingerprints[file.path]: file for file in self._files if file.entities["sub"] in known}
+        for file in self._files:
+            twin = of_known.get(fingerprints[file.path])
+            if twin and file.entities["sub"] in strangers:
+                raise DataError(
+                    f"{file.path} is the same as {twin.path}, and sub-{file.entities['sub']} is not in {root}. If that "
+                    "participant was renamed, delete the results under the old name."
+                )
+        warn(f"These participants have results and are included, but are not in {root}: {listing(strangers)}.")
 
     def _warn_of_doubts(self) -> None:
         def applies(check: TimingCheck) -> bool:
@@ -118,6 +130,16 @@ class GroupWork:
             result.background = stored.background
 
     def bring_up_to_date(self, found: Sequence[File]) -> None:
+        asked = self.job.request.group_contrasts
+        terms = self._with_earlier_terms()
+        try:
+            self._make(found, terms)
+        except UsageError:
+            if len(terms) == len(asked):
+                raise
+            self._make(found, asked)  # the design may have lost a level that an earlier group contrast names
+
+    def _make(self, found: Sequence[File], terms: Sequence[Contrast]) -> None:
         job = self.job
         name = self.analysis.name
         group = self.analysis.group
@@ -126,8 +148,10 @@ class GroupWork:
         with collect(f"group {self.stem}") as notes:
             first_level = agreement.first_level_settings(self.cohorts)
             agreement.check_as_asked(self.cohorts, first_level, job.request, job.selection)
-            request = self._request(first_level)
-            self._warn_of_strangers()
+            settings = agreement.inherited(job.request, first_level)
+            request = replace(job.request, settings=settings, group_contrasts=terms)
+            fingerprints = {file.path: fingerprint(file.path) for file in self._files}
+            self._check_strangers(fingerprints)
             recipe = self._recipe(request, first_level, group.revision)
             verdict = resume.judge(Stored.find(job.output.root, self.stem, name), recipe)
             if verdict is resume.Verdict.FINISHED and not job.overwrite:
@@ -137,7 +161,6 @@ class GroupWork:
             by_path = {file.path: file for file in found}
             result = group.analyse(GroupData(self.cohorts, request, by_path, self._table, job.memory(None), job.mask))
         self._borrow_background(result)
-        fingerprints = {file.path: fingerprint(file.path) for file in self._files}
         made = Provenance(recipe, list(fingerprints), notes, fingerprints=fingerprints)
         resume.replace_result(job.output, self.stem, self.analysis, result, made)
         log.info("group %s: %s took %.1f s", self.stem, name, time.perf_counter() - start)

@@ -67,7 +67,7 @@ def _print_plans(job: Job, works: Sequence[Work]) -> None:
 
 def _carry_out(job: Job, subject: str, works: Sequence[Work]) -> None:
     _withdraw_deleted(job, subject, works)
-    _withdraw_failed(job, works)
+    _withdraw_changed(job, works)
     pending = [work for work in works if work.analyses]
     if not pending:
         return
@@ -79,7 +79,7 @@ def _carry_out(job: Job, subject: str, works: Sequence[Work]) -> None:
             with job.attempt(work.stem):
                 bring_up_to_date(job, work)
             advance()
-    _withdraw_failed(job, pending)
+    _withdraw_changed(job, pending)
     for analysis in job.analyses:
         for stem in dict.fromkeys(work.stem.combined(across) for work in pending if analysis in work.analyses):
             with job.attempt(stem):
@@ -108,10 +108,11 @@ def _withdraw_deleted(job: Job, subject: str, works: Sequence[Work]) -> None:
                     withdraw(job.output.root, stored.stem, run.analysis, f"came from {gone[0].path}, which is gone")
 
 
-def _withdraw_failed(job: Job, works: Sequence[Work]) -> None:
-    """Remove what a failed run gave from files that have changed since, so that the group level cannot take it."""
+def _withdraw_changed(job: Job, works: Sequence[Work]) -> None:
+    """Remove what a run that now fails or is skipped gave from files that have changed since."""
     for work, analysis in itertools.product(works, job.analyses):
-        stored = work.stored(job, analysis) if job.failed(work.stem) else None
+        is_skipped = work.selected and analysis not in work.analyses
+        stored = work.stored(job, analysis) if is_skipped or job.failed(work.stem) else None
         with suppress(MissingInputError):  # a file that is away, as under DataLad, may not have changed
             if stored and stored.recipe.inputs != work.inputs:
                 for stem in [*work.combinations(job, analysis), work.stem]:

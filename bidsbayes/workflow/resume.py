@@ -25,6 +25,7 @@ from bidsbayes.outputs.writer import write_result
 from bidsbayes.planning import unvr
 from bidsbayes.planning.regions import atlas_checksum
 from bidsbayes.planning.request import Request
+from bidsbayes.statsmodel.reading import StatsModel
 
 
 class Verdict(Enum):
@@ -33,11 +34,15 @@ class Verdict(Enum):
     REDO = auto()
 
 
+def model_digest(model: StatsModel) -> str:
+    """Of all that the participant level takes from a Stats Model but its named contrasts."""
+    return digest([model.run.x, model.run.instructions, model.run.dummies, model.run.high_pass, model.combining])
+
+
 def _options_for(analysis: Analysis, request: Request) -> RunOptions:
     options = request.settings.options
-    if model := request.model:
-        first_level = [model.run.x, model.run.instructions, model.run.dummies, model.run.high_pass, model.combining]
-        options = replace(options, model=digest(first_level))
+    if request.model:
+        options = replace(options, model=model_digest(request.model))
     if analysis.uses_contrasts:
         options = replace(options, contrasts=texts_of(request.contrasts))
     if analysis.needs_regions:

@@ -19,9 +19,10 @@ class Source:
     path: Path  # within the dataset
 
     @property
-    def kind(self) -> tuple[str, str]:
-        """Such as the raw dataset's events."""
-        return self.dataset, File.named(self.path).suffix
+    def kind(self) -> tuple[str, str | None]:
+        """The files that are cleared away together to save room: one participant's images, or a dataset's events."""
+        file = File.named(self.path)
+        return self.dataset, file.entities.get("sub") if file.is_volume else None
 
 
 def _parse(uri: str) -> Source | None:

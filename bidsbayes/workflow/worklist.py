@@ -156,7 +156,7 @@ def _choose_contrasts(job: Job, work: Work, same_task: Sequence[Work]) -> None:
         work.analyses = []
         return
     for analysis in users:
-        earlier = _earlier_contrasts(job, analysis, same_task)
+        earlier = _earlier_contrasts(job, analysis, [work, *same_task])  # the run's own come first, and so win
         wanted = resume.with_earlier([*work.asked, *job.request.contrasts], earlier)
         work.contrasts[analysis] = work.asked + answerable(wanted[len(work.asked) :], work.plan.design)
 

@@ -9,7 +9,7 @@ import pytest
 
 from bidsbayes.analyses.catalogue import DEFAULTS
 from bidsbayes.common.settings import Settings
-from tests.support import VOXELS, add_run, contents, one, small_study, values
+from tests.support import VOXELS, add_run, contents, edit_table, one, small_study, values
 
 TWO_RUNS_EACH = [f"sub-{subject}_task-t_run-{run}" for subject in "abc" for run in "12"]
 
@@ -70,6 +70,9 @@ def test_inputs_that_are_only_away_cost_nothing(app, out, group, tmp_path):
     image = one(group.root, "sub-a_task-t_run-2*bold.nii.gz")
     image.unlink()
     image.symlink_to(tmp_path / "annex" / "absent")  # as DataLad leaves it
+    app(group, level="group")
+    assert participants(out) == 3
+    delete(group, "sub-b*bold.nii.gz")  # cleared to save room
     app(group, level="group")
     assert participants(out) == 3
     moved = shutil.move(group.root, tmp_path / "elsewhere")
@@ -167,6 +170,65 @@ def test_the_groups_earlier_contrasts_and_terms_stay_too(app, out, group):
     assert one(out / "group", "*contrast-a_term-twice_stat-ppm_*.gz")
     assert "the contrast a" in app(group, "--contrast=b=b", "--overwrite", level="group").err
     assert contrasts(out / "group", "") == {"b"}
+
+
+def test_runs_in_which_a_name_means_different_things_are_not_combined(app, out, study, tmp_path):
+    (tmp_path / "f.json").write_text('{"bold": {"run": 2}}')
+    app(study, "--contrast=x=a - b")
+    app(study, "--contrast=x=b - a", "--bids-filter-file", tmp_path / "f.json")
+    assert "means one thing" in app(study, "--contrast=y=a", code=65).err
+    assert not contrasts(out, "sub-01_task-t_space")
+    app(study, "--contrast=x=a - b")
+    assert contrasts(out, "sub-01_task-t_space") == {"x", "y"}
+
+
+def test_a_run_whose_events_were_emptied_loses_its_results(app, out, group):
+    app(group)
+    for path in group.root.rglob("sub-a*events.tsv"):
+        edit_table(path, lambda frame: frame[:0])
+    app(group)
+    assert not list((out / "sub-a").rglob("*.gz"))
+
+
+def test_a_renamed_participant_does_not_count_twice(app, out, group):
+    app(group)
+    for root in (group.root, group.derivatives):
+        shutil.rmtree(root / "sub-c")
+    for run in (1, 2):
+        add_run(group, f"sub-d_task-t_run-{run}", 3 + run, volumes=60)
+    app(group)
+    assert "was renamed" in app(group, level="group", code=65).err
+
+
+def test_an_earlier_group_contrast_goes_with_the_levels_that_it_names(app, group):
+    def run(levels, *options):
+        rows = "".join(f"sub-{subject}\t{level}\n" for subject, level in zip("abc", levels, strict=True))
+        (group.root / "participants.tsv").write_text(f"participant_id\tg\n{rows}")
+        return app(group, "--group-formula=g", *options, level="group").err
+
+    app(group)
+    run("ppq", "--group-contrast=pq=p - q")
+    assert "the term pq" in run("rrs")
+
+
+def test_the_group_refuses_a_model_whose_first_level_has_changed(app, group, tmp_path):
+    def model(weights, columns=("trial_type.a", "trial_type.b", 1)):
+        steps = [{"Name": "Factor", "Input": ["trial_type"]}, {"Name": "Convolve", "Input": ["trial_type.*"]}]
+        contrast = {"Name": "d", "ConditionList": ["trial_type.a", "trial_type.b"], "Weights": weights, "Test": "t"}
+        run = {"Level": "Run", "Name": "run", "GroupBy": ["run", "subject"], "Contrasts": [contrast]}
+        run["Transformations"] = {"Transformer": "pybids-transforms-v1", "Instructions": steps}
+        run["Model"] = {"Type": "glm", "X": columns}
+        everyone = {"Level": "Dataset", "Name": "all", "GroupBy": ["contrast"], "Model": {"Type": "glm", "X": [1]}}
+        everyone["DummyContrasts"] = {"Test": "t"}
+        path = tmp_path / "model.json"
+        path.write_text(json.dumps({"Name": "m", "BIDSModelVersion": "1.0.0", "Nodes": [run, everyone]}))
+        return f"--model={path}"
+
+    app(group, model([1, -1]))
+    app(group, model([1, -1]), level="group")
+    assert "holds the contrast" in app(group, model([-1, 1]), level="group", code=64).err
+    with_motion = model([1, -1], ("trial_type.a", "trial_type.b", "trans_x", 1))
+    assert "other lower nodes" in app(group, with_motion, level="group", code=64).err
 
 
 def sidecars(root):

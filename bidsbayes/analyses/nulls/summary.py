@@ -31,7 +31,7 @@ def count_null(question: Question, prior: Prior) -> NullMap:
 
 
 def _in_words(rate: Rate) -> str:
-    return f"the rate of {rate.measure} is {100 * rate.observed:.2g}% where {100 * rate.nominal:.1g}% is nominal"
+    return f"the rate of {rate.measure} is {100 * rate.observed:.3g}% where {100 * rate.nominal:.1g}% is nominal"
 
 
 def summary_rows(maps: list[NullMap], voxels: int, what: str, remedy: str) -> list[SummaryRow]:
