@@ -47,14 +47,15 @@ def container_command(
     if not image.exists():
         raise MissingInputError(f"{image} does not exist. Give --container an Apptainer or Singularity image.")
     templates = os.environ.get("TEMPLATEFLOW_HOME")
-    read = [passed.bids_dir, *passed.derivatives, *derivatives, *_folders_of_files(passed)]
+    read = [passed.bids_dir, *filter(Path.is_dir, passed.derivatives), *derivatives, *_folders_of_files(passed)]
     if templates:
         read.append(Path(templates))
     written = [path for path in (passed.output_dir, passed.work_dir, passed.bids_database_dir) if path]
 
-    words = [runtime or _installed_runtime(), "run", "--cleanenv", "--pwd", str(Path.cwd())]
+    # `run` would hand the arguments to a shell once more, which runs a contrast's backticks as commands.
+    words = [runtime or _installed_runtime(), "exec", "--cleanenv", "--pwd", str(Path.cwd())]
     for folder, mode in sorted(_binds(read, written).items()):
         words += ["--bind", f"{folder}:{folder}:{mode}"]
     if templates:
         words += ["--env", f"TEMPLATEFLOW_HOME={templates}"]
-    return [*words, str(image.absolute())]
+    return [*words, str(image.absolute()), "/entrypoint.sh"]

@@ -101,8 +101,9 @@ def _parser() -> Parser:
 def _largest_array() -> int:
     with suppress(OSError, subprocess.TimeoutExpired):
         shown = subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True, timeout=30).stdout
-        if size := re.search(r"^MaxArraySize\s*=\s*(\d+)", shown, re.MULTILINE):
-            return max(1, int(size[1]))
+        # The second is among the SchedulerParameters.
+        if limits := re.findall(r"\b(?:MaxArraySize|max_array_tasks)\s*=\s*(\d+)", shown):
+            return max(1, min(map(int, limits)))
     return _USUAL_ARRAY_SIZE
 
 

@@ -9,7 +9,7 @@ from bidsbayes.commands import slurm
 from tests.support import contents, small_study
 
 TOOLS = {
-    "scontrol": 'echo "MaxArraySize            = 2"',
+    "scontrol": 'echo "MaxArraySize            = 1001"; echo "SchedulerParameters     = defer,max_array_tasks=2"',
     "sbatch": """
         echo "$@" >> "$(dirname "$0")/calls"
         for script; do :; done
@@ -19,8 +19,16 @@ TOOLS = {
     """,
     "apptainer": f"""
         printf '%s\\n' "$@" >> "$(dirname "$0")/container"
+        mode=$1
         while [ "${{1%.sif}}" = "$1" ]; do shift; done
         shift
+        if [ "$mode" = run ]; then  # as the script of an image from Docker does
+            for word; do words="$words \\"$word\\""; done
+            eval "set -- $words"
+        else
+            [ "$1" = /entrypoint.sh ] || exit 127
+            shift
+        fi
         exec "{sys.executable}" -m bidsbayes "$@"
     """,
 }
