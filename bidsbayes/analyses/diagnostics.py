@@ -67,4 +67,4 @@ def analyse(data: RunData) -> Result:
     return result
 
 
-ANALYSIS = Analysis("diagnostics", analyse, _OUTPUTS, needs_events=False)
+ANALYSIS = Analysis("diagnostics", analyse, _OUTPUTS, revision=2, needs_events=False)

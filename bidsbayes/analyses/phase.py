@@ -177,5 +177,13 @@ def combine_runs(runs: Sequence[Stored], settings: Settings) -> Result:
 
 
 ANALYSIS = Analysis(
-    "phase", analyse, _OUTPUTS, PhaseSettings, validate=validate, check=check, combine=combine_runs, needs_periods=True
+    "phase",
+    analyse,
+    _OUTPUTS,
+    PhaseSettings,
+    revision=2,
+    validate=validate,
+    check=check,
+    combine=combine_runs,
+    needs_periods=True,
 )

@@ -16,6 +16,7 @@ from bidsbayes.common.settings import Settings
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.design.formula import Formula
 from bidsbayes.inputs.dataset import Dataset, check_bids_root
+from bidsbayes.inputs.folders import raw_folder
 from bidsbayes.inputs.selection import Filter, Selection, entity_filter, read_filter_file
 from bidsbayes.inputs.text import read_toml
 from bidsbayes.outputs.folder import OutputFolder
@@ -27,7 +28,14 @@ from bidsbayes.workflow.job import Job
 
 # A Stats Model takes the place of these.
 _MODEL_OPTIONS = ("contrast", "nuisance", "group_formula", "group_contrast")
-_MODEL_SETTINGS = ("design.hrf", "design.condition_column", "design.periods", "participant.combine", "group.paired")
+_MODEL_SETTINGS = (
+    "design.hrf",
+    "design.condition_column",
+    "design.modulators",
+    "design.periods",
+    "participant.combine",
+    "group.paired",
+)
 
 
 def _given(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -110,10 +118,16 @@ def _selection(arguments: argparse.Namespace, model: StatsModel | None) -> Selec
     return Selection(arguments.participant_label, filters, arguments.space, arguments.shard)
 
 
+def _derivatives(arguments: argparse.Namespace) -> list[Path] | None:
+    """None for ``-d none``, unless a folder has that name."""
+    wants_raw = arguments.derivatives == [Path("none")] and not Path("none").is_dir()
+    return None if wants_raw else arguments.derivatives
+
+
 def _check_paths(arguments: argparse.Namespace) -> None:
     if arguments.mask and not arguments.mask.is_file():
         raise MissingInputError(f"{arguments.mask} is not a file. Give --mask a NIfTI image.")
-    for path in arguments.derivatives:
+    for path in _derivatives(arguments) or ():
         if not path.is_dir():
             raise MissingInputError(f"{path} is not a folder. Give --derivatives the top folder of a dataset.")
 
@@ -122,11 +136,12 @@ def _dataset(arguments: argparse.Namespace) -> Dataset:
     validate = not arguments.skip_bids_validation
     if arguments.level == "participant":
         database = arguments.bids_database_dir
-        return Dataset.open(arguments.bids_dir, arguments.derivatives, validate=validate, database=database)
+        return Dataset.open(arguments.bids_dir, _derivatives(arguments), validate=validate, database=database)
     if arguments.shard != (0, 1):
         raise UsageError("--shard divides the participant level. Leave it out for the group.")
-    check_bids_root(arguments.bids_dir, validate=validate)
-    return Dataset(arguments.bids_dir.resolve(), ())
+    raw = raw_folder(arguments.bids_dir)
+    check_bids_root(raw, validate=validate)
+    return Dataset(raw.resolve(), ())
 
 
 def make_job(arguments: argparse.Namespace) -> Job:
@@ -149,7 +164,7 @@ def make_job(arguments: argparse.Namespace) -> Job:
         analyses,
         request,
         mask=arguments.mask.absolute() if arguments.mask else None,
-        first_level=[path.resolve() for path in arguments.derivatives] if is_group else (),
+        first_level=[path.resolve() for path in _derivatives(arguments) or ()] if is_group else (),
         work_dir=arguments.work_dir,
         mem_mb=arguments.mem_mb,
         overwrite=arguments.overwrite,

@@ -81,7 +81,8 @@ def build_parser() -> Parser:
         type=Path,
         metavar="PATH",
         help=(
-            "preprocessed data (default: the one such dataset under BIDS_DIR/derivatives, else the raw images); "
+            "preprocessed data (default: the one such dataset under BIDS_DIR/derivatives, else the raw images, "
+            "which none asks for); "
             "for the group, another tool's first-level maps"
         ),
     )

@@ -93,6 +93,10 @@ def as_toml(value: Any) -> str:
 
 BOOLEAN = one_of(True, False)
 TEXT = Kind("a name", lambda value: isinstance(value, str) and bool(value))
+NAMES = Kind(
+    "a list of names in quotes",
+    lambda value: isinstance(value, list) and all(map(TEXT.accepts, value)),
+)
 NAME_PAIR = Kind(
     "a list of two different names in quotes",
     lambda value: isinstance(value, list) and all(map(TEXT.accepts, value)) and len(value) == len(set(value)) == 2,

@@ -3,7 +3,19 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from bidsbayes.common.kinds import BOOLEAN, NAME_PAIR, TEXT, Kind, Section, count, number, one_of, setting, table_of
+from bidsbayes.common.kinds import (
+    BOOLEAN,
+    NAME_PAIR,
+    NAMES,
+    TEXT,
+    Kind,
+    Section,
+    count,
+    number,
+    one_of,
+    setting,
+    table_of,
+)
 
 Auto = Literal["auto"]
 
@@ -26,6 +38,11 @@ class DesignSettings(Section):
     delay: float = setting(0.0, number(least=-600, below=600), "Seconds added to every onset.")
     fir_length: float = setting(24.0, number(above=0, below=200), "Seconds that `fir` covers, in bins of one TR.")
     condition_column: str = setting("trial_type", TEXT, "The column of the events that names the conditions.")
+    modulators: dict[str, list[str]] = setting(
+        {},
+        table_of(NAMES),
+        'Columns of the events that scale a condition, such as `{face = ["rt"]}`; `"*"` stands for every condition.',
+    )
     scaling: Literal["percent", "none"] = setting(
         "percent", one_of("percent", "none"), "Whether each voxel is scaled to a mean of 100."
     )

@@ -64,10 +64,12 @@ class Confounds:
         ]
 
     def column(self, name: str) -> FloatArray:
-        """A column in full. Differences have no first row, which becomes 0; any other gap is an error."""
+        """A column in full. Differences have no first row, which is filled in; any other gap is an error."""
         values = self.table.numbers(name)
         if np.isnan(values[0]) and _NO_FIRST_ROW.search(modern_name(name)):
-            values[0] = 0.0
+            # DVARS lies far from 0, where a first value would be a spike.
+            has_level = "dvars" in modern_name(name) and not np.isnan(values).all()
+            values[0] = np.nanmean(values) if has_level else 0.0
         gaps = np.flatnonzero(np.isnan(values))
         if len(gaps):
             problem = "a value is missing. Fill it in, or leave the column out of --nuisance"

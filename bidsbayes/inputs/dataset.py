@@ -9,16 +9,16 @@ from bidsbayes.common.errors import (
     MissingInputError,
     NotBidsError,
     NothingSelectedError,
-    UsageError,
     listing,
 )
 from bidsbayes.common.notes import warn
 from bidsbayes.inputs.companions import run_of
 from bidsbayes.inputs.database import stored_index
+from bidsbayes.inputs.folders import find_derivatives, named_derivatives, raw_folder
 from bidsbayes.inputs.index import NIFTI, SPATIAL, File, Index, participants_in
 from bidsbayes.inputs.run import Run
 from bidsbayes.inputs.selection import Selection
-from bidsbayes.inputs.spaces import DEFAULT_SPACE, on_one_grid
+from bidsbayes.inputs.spaces import DEFAULT_SPACE, is_in_space, on_one_grid
 from bidsbayes.inputs.text import read_json
 
 
@@ -40,28 +40,6 @@ def check_bids_root(root: Path, *, validate: bool) -> None:
         raise NotBidsError(f"{error} Or pass --skip-bids-validation.") from None
 
 
-def _holds_preprocessed(root: Path) -> bool:
-    patterns = ("sub-*/func/*_desc-preproc_bold.*", "sub-*/ses-*/func/*_desc-preproc_bold.*")
-    return any(next(root.glob(pattern), None) for pattern in patterns)
-
-
-def _find_derivatives(root: Path) -> list[Path]:
-    folder = root / "derivatives"
-    candidates = [folder, *sorted(folder.glob("*")), *sorted(folder.glob("*/fmriprep"))]
-    found = [path for path in candidates if path.is_dir() and _holds_preprocessed(path)]
-    if len(found) > 1:
-        raise UsageError(f"{folder} holds several preprocessed datasets: {listing(found)}. Choose with --derivatives.")
-    if not found and _holds_preprocessed(root):
-        return [root]
-    return [path.resolve() for path in found]
-
-
-def _fmriprep_folder(path: Path) -> Path:
-    """fMRIPrep's legacy layout puts its output one folder further down."""
-    inner = path / "fmriprep"
-    return inner if inner.is_dir() else path
-
-
 @dataclass(frozen=True)
 class Dataset:
     root: Path
@@ -70,15 +48,21 @@ class Dataset:
 
     @classmethod
     def open(
-        cls, root: Path, derivatives: Sequence[Path] = (), *, validate: bool = True, database: Path | None = None
+        cls, root: Path, derivatives: Sequence[Path] | None = (), *, validate: bool = True, database: Path | None = None
     ) -> "Dataset":
-        check_bids_root(root, validate=validate)
+        """Without `derivatives` they are sought, and None asks for the raw images."""
+        check_bids_root(raw_folder(root), validate=validate)
         root = root.resolve()
-        given = [_fmriprep_folder(path).resolve() for path in derivatives]
-        folders = given or _find_derivatives(root)
-        dataset = cls(root, tuple(dict.fromkeys(folders)), database)
-        if given and not any(map(participants_in, given)):
-            raise MissingInputError(f"{listing(given)} holds no sub-* folder. Give --derivatives fMRIPrep's output.")
+        folders = []
+        if derivatives:
+            folders = named_derivatives(derivatives)
+            if not any(map(participants_in, folders)):
+                raise MissingInputError(
+                    f"{listing(folders)} holds no sub-* folder. Give --derivatives fMRIPrep's output."
+                )
+        elif derivatives is not None:
+            folders = find_derivatives(root)
+        dataset = cls(raw_folder(root).resolve(), tuple(folders), database)
         if not dataset.participants():
             raise NotBidsError(f"{root} is not a BIDS dataset: it has no sub-* folder. Give the dataset's top folder.")
         return dataset
@@ -117,6 +101,7 @@ class Dataset:
         ]
         images = [file for file in files if file.is_volume and file.entities.get("part", "mag") == "mag"]
         if self.derivatives and not selection.constrains("desc"):
+            _check_described(images, selection.space)
             images = [file for file in images if file.entities.get("desc") == "preproc"]
         surfaces = [file for file in files if file.extension.endswith((".gii", ".dtseries.nii"))]
         if surfaces and not images:
@@ -125,6 +110,16 @@ class Dataset:
                 f"Run fMRIPrep with --output-spaces {DEFAULT_SPACE}."
             )
         return images
+
+
+def _check_described(images: Sequence[File], space: str | None) -> None:
+    """Refuse a space that has images, but none that is desc-preproc."""
+    descriptions = {file.entities.get("desc", "none") for file in images if space and is_in_space(file, space)}
+    if descriptions and "preproc" not in descriptions:
+        raise NothingSelectedError(
+            f"{images[0].path.parent} has no desc-preproc image in {space}, only {listing(sorted(descriptions))}. To "
+            f'analyse those, give a --bids-filter-file with {{"bold": {{"desc": "{min(descriptions)}"}}}}.'
+        )
 
 
 def _natural_order(file: File) -> list[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """A run's events, by condition."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,7 +12,12 @@ from bidsbayes.common.notes import note, warn
 from bidsbayes.inputs.tables import NO_NAME, Table, one_spelling, read_table
 
 DEFAULT_CONDITION = "event"
+EVERY_CONDITION = "*"
 _LONGEST_RESPONSE = 60  # seconds; an event that ends earlier than this before the run leaves no trace
+
+
+def modulated_name(condition: str, modulator: str) -> str:
+    return f"{condition}_x_{modulator}"
 
 
 @dataclass(frozen=True)
@@ -23,17 +29,71 @@ class Events:
     onsets: FloatArray
     durations: FloatArray
 
-    def conditions(self, column: str) -> dict[str, FloatArray]:
-        """For each condition in alphabetical order, an (events, 3) array of onset, duration and amplitude."""
-        names = self._names(column)
-        named = np.array([name.casefold() not in NO_NAME for name in names], bool)
-        if not named.all():
-            note(f"{self.table.path.name}: {np.sum(~named)} events with n/a in {column} were dropped.")
-        triples = np.column_stack([self.onsets, self.durations, self._amplitudes(named)])
+    def _rows_by_condition(self, column: str) -> dict[str, list[int]]:
+        """In alphabetical order."""
         rows_of: dict[str, list[int]] = {}
-        for row in np.flatnonzero(named).tolist():
-            rows_of.setdefault(names[row], []).append(row)
-        return {name: triples[rows_of[name]] for name in sorted(rows_of)}
+        unnamed = 0
+        for row, name in enumerate(self._names(column)):
+            if name.casefold() in NO_NAME:
+                unnamed += 1
+            else:
+                rows_of.setdefault(name, []).append(row)
+        if unnamed:
+            note(f"{self.table.path.name}: {unnamed} events with n/a in {column} were dropped.")
+        return dict(sorted(rows_of.items()))
+
+    def conditions(self, column: str, modulators: Mapping[str, Sequence[str]] | None = None) -> dict[str, FloatArray]:
+        """For each condition, an (events, 3) array of onset, duration and amplitude.
+
+        `modulators` names columns of numbers by condition, or by "*" for all. Each follows its condition as another.
+        """
+        modulators = modulators or {}
+        rows_of = self._rows_by_condition(column)
+        triples = np.column_stack([self.onsets, self.durations, self._modulation()])
+        conditions = {}
+        for name, rows in rows_of.items():
+            conditions[name] = self._with_amplitudes(name, triples[rows])
+            for modulator in dict.fromkeys([*modulators.get(name, ()), *modulators.get(EVERY_CONDITION, ())]):
+                if modulated_name(name, modulator) in rows_of:
+                    raise DataError(
+                        f"{self.table.path} has a condition '{modulated_name(name, modulator)}' already, so "
+                        "design.modulators cannot make it. Rename the condition or the column."
+                    )
+                if (events := self._modulated(name, rows, modulator)) is not None:
+                    conditions[modulated_name(name, modulator)] = events
+        return conditions
+
+    def _modulation(self) -> FloatArray:
+        if self.table.find("modulation") is None:
+            return np.full(len(self.onsets), np.nan)
+        return self.table.numbers("modulation")[self.rows]
+
+    def _with_amplitudes(self, name: str, events: FloatArray) -> FloatArray:
+        """A condition without any modulation has an amplitude of 1. Otherwise an event without one is left out."""
+        known = ~np.isnan(events[:, 2])
+        if not known.any():
+            return np.column_stack([events[:, :2], np.ones(len(events))])
+        self._tell_of_gaps(known, "modulation", name)
+        return events[known]
+
+    def _modulated(self, name: str, rows: Sequence[int], modulator: str) -> FloatArray | None:
+        """A condition's events that have a value of a modulator, with the centred values as their amplitudes."""
+        made = modulated_name(name, modulator)
+        if self.table.find(modulator) is None:
+            warn(f"{self.table.path.name} has no column '{modulator}', so the run has no '{made}'.")
+            return None
+        values = self.table.numbers(modulator)[self.rows][rows]
+        known = ~np.isnan(values)
+        if len(np.unique(values[known])) < 2:
+            warn(f"{self.table.path.name}: {modulator} does not vary in '{name}', so the run has no '{made}'.")
+            return None
+        self._tell_of_gaps(known, modulator, made)
+        centred = values - values[known].mean()
+        return np.column_stack([self.onsets[rows], self.durations[rows], centred])[known]
+
+    def _tell_of_gaps(self, known: BoolArray, column: str, name: str) -> None:
+        if not known.all():
+            note(f"{self.table.path.name}: {np.sum(~known)} events with n/a in {column} are left out of '{name}'.")
 
     def delayed(self, seconds: float) -> "Events":
         return replace(self, onsets=self.onsets + seconds)
@@ -44,14 +104,6 @@ class Events:
             return np.full(len(self.onsets), DEFAULT_CONDITION, object)
         names = one_spelling(self.table, column, shortest=2)  # A and a may differ
         return np.array(names, object)[self.rows]
-
-    def _amplitudes(self, used: BoolArray) -> FloatArray:
-        if self.table.find("modulation") is None:
-            return np.ones(len(self.onsets))
-        amplitudes = self.table.numbers("modulation")[self.rows]
-        if absent := np.sum(np.isnan(amplitudes[used])):
-            warn(f"{self.table.path.name}: {absent} events with n/a in modulation have an amplitude of 1.")
-        return np.nan_to_num(amplitudes, nan=1.0)
 
     def check_within(self, run_length: float, delay: float = 0.0) -> None:
         """Warn of events that a delay leaves after the run, and refuse a file that mostly misses it."""

@@ -14,13 +14,19 @@ def variance_of(file: File) -> Path:
     return file.path.with_name(file.path.name.replace("_stat-effect_", "_stat-variance_"))
 
 
+def _is_result(name: str) -> bool:
+    return name.endswith(_TABLES) or (name.endswith(NIFTI) and any(stat in name for stat in _STATS))
+
+
 def find_results(root: Path) -> list[File]:
-    """The maps and tables that a group analysis can use, under ``sub-*`` or FitLins's ``node-*/sub-*``."""
-    found = []
+    """The maps and tables that a group analysis can use.
+
+    They lie under ``sub-*``, under FitLins's ``node-*/sub-*``, or failing those in the folder itself.
+    """
+    paths = []
     for home in sorted([*root.glob("sub-*"), *root.glob("node-*/sub-*")]):
         for folder, _, names in os.walk(home, followlinks=True):
-            for name in sorted(names):
-                wanted = name.endswith(_TABLES) or (name.endswith(NIFTI) and any(stat in name for stat in _STATS))
-                if wanted and name.startswith(f"{home.name}_"):
-                    found.append(File.named(Path(folder, name)))
-    return found
+            paths += [Path(folder, name) for name in sorted(names) if name.startswith(f"{home.name}_")]
+    in_homes = [path for path in paths if _is_result(path.name)]
+    found = in_homes or [path for path in sorted(root.glob("sub-*_*")) if _is_result(path.name)]
+    return [File.named(path) for path in found]

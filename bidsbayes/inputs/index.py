@@ -11,6 +11,10 @@ from bidsbayes.common.errors import DataError
 
 NIFTI = (".nii", ".nii.gz")
 SPATIAL = frozenset({"space", "cohort", "res", "den", "desc"})
+_UNUSED_FOLDERS = (
+    *("figures", "log"),
+    *("beh", "dwi", "eeg", "emg", "fmap", "ieeg", "meg", "micr", "motion", "mrs", "nirs", "perf", "pet"),
+)
 _INDEXED = frozenset({"run", "echo", "chunk"})
 
 
@@ -57,13 +61,18 @@ def participants_in(root: Path) -> list[str]:
     )
 
 
+def _is_unused(path: Path, root: Path) -> bool:
+    """Other modalities have events and recordings under the same names as a BOLD run's."""
+    return path.parent != root and path.parent.name in _UNUSED_FOLDERS
+
+
 def layout_of(root: Path, subject: str | None, database: Path | None = None) -> Any:
     """A pybids index of the dataset's top and of one participant's functional and anatomical files, or everyone's."""
     from bids import BIDSLayout, BIDSLayoutIndexer
 
     wanted = re.escape(subject) if subject else "[^/]+"
     outside = re.compile(rf"^/(?!sub-{wanted}(/|$)|[^/]+\.(json|tsv)$)")  # neither theirs nor a table at the top
-    unused = re.compile(r"/(\.|(figures|log|dwi|fmap|perf|eeg|meg|beh)$)")
+    unused = re.compile(rf"/(\.|({'|'.join(_UNUSED_FOLDERS)})$)")
     # Sidecars are read in `sidecars`, which takes encodings that pybids does not, and only the ones in use.
     indexer = BIDSLayoutIndexer(validate=False, ignore=[outside, unused], index_metadata=False)
     with warnings.catch_warnings(action="ignore"):
@@ -75,7 +84,7 @@ class Index:
 
     def __init__(self, root: Path, paths: Collection[Path]) -> None:
         self.root = root
-        self.files = [File.named(path) for path in sorted(paths)]
+        self.files = [File.named(path) for path in sorted(paths) if not _is_unused(path, root)]
 
     @classmethod
     def build(cls, root: Path, subject: str) -> "Index":

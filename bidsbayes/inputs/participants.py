@@ -1,17 +1,20 @@
 """Covariates from ``participants.tsv``, joined to participants by their labels."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bidsbayes.common.arrays import Array
 from bidsbayes.common.errors import DataError, MissingInputError
+from bidsbayes.common.notes import note
 from bidsbayes.inputs.numerals import is_missing, is_number
 from bidsbayes.inputs.tables import Table, one_spelling, read_table
 
 _KEY = ("participant_id", "participant", "subject_id", "subject")
+_LEVELS = {"sex": ("female", "male", "other"), "handedness": ("ambidextrous", "left", "right")}
 
 
 def _table(path: Path) -> Table:
@@ -29,12 +32,15 @@ def _loosely(label: str) -> str:
     return label.casefold().lstrip("0")
 
 
-def _rows_differ(table: Table, rows: Sequence[int]) -> bool:
-    return any(len({cells[row] for row in rows}) > 1 for cells in table.columns.values())
+def _differing(columns: Mapping[str, Array], rows: Sequence[int]) -> list[str]:
+    return [name for name, values in columns.items() if len({str(values[row]) for row in rows}) > 1]
 
 
-def _rows(table: Table, subjects: Sequence[str]) -> dict[str, int]:
-    """Each participant's row: the one with their label, or else one with a label like it that is nobody's."""
+def _rows(table: Table, subjects: Sequence[str], columns: Mapping[str, Array]) -> dict[str, int]:
+    """Each participant's row: the one with their label, or else one with a label like it that is nobody's.
+
+    Someone may have several, as for each session, if these agree in the `columns` that are used.
+    """
     column = next(name for name in _KEY if table.find(name))
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
@@ -46,15 +52,31 @@ def _rows(table: Table, subjects: Sequence[str]) -> dict[str, int]:
     found = {}
     for subject in subjects:
         rows = exact.get(subject) or loose.pop(_loosely(subject), [])
-        if _rows_differ(table, rows):
-            raise table.error(column, rows[-1], f"sub-{subject} has several rows that differ. Keep one")
+        if names := _differing(columns, rows):
+            raise table.error(names[0], rows[-1], f"sub-{subject} has several rows that differ. Keep one")
         if rows:
             found[subject] = rows[0]
     return found
 
 
+def _in_plain_spelling(table: Table, name: str) -> Table:
+    """The table with one spelling for each value of a column in which BIDS allows several."""
+    cells = table.text(name)
+    column = str(table.find(name))
+    if column.lower() == "age" and "89+" in cells:
+        note(f"{table.path.name}: an age of 89+ is read as 89.")
+        cells = ["89" if cell == "89+" else cell for cell in cells]
+    words = {spelling: word for word in _LEVELS.get(column.lower(), ()) for spelling in (word, word[0])}
+    used = {cell.lower() for cell in cells} & set(words)
+    if len({words[spelling] for spelling in used}) < len(used):
+        note(f"{table.path.name}: initials in '{column}' are read as the words that they stand for.")
+        cells = [words.get(cell.lower(), cell) for cell in cells]
+    return replace(table, columns={**table.columns, column: cells})
+
+
 def _column(table: Table, name: str, categorical: bool) -> Array:
     """Numbers with NaN, or text with None. A column of mostly numbers must be all numbers."""
+    table = _in_plain_spelling(table, name)
     filled = [cell for cell in table.text(name) if not is_missing(cell)]
     mostly_numbers = 2 * sum(map(is_number, filled)) >= len(filled)
     if mostly_numbers and not categorical:
@@ -72,7 +94,7 @@ def read_covariates(
     """The covariates of those `subjects` who have them all, in order, and why each of the others has not."""
     table = _table(path)
     columns = {name: _column(table, name, name in categorical) for name in names}
-    rows = _rows(table, subjects)
+    rows = _rows(table, subjects, columns)
     dropped = {subject: f"has no row in {path.name}" for subject in subjects if subject not in rows}
     for name, values in columns.items():
         absent = [subject for subject, row in rows.items() if _is_absent(values[row])]

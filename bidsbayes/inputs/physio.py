@@ -1,5 +1,6 @@
 """BIDS physiological recordings: headerless tables of samples, each file on its own clock."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
-from bidsbayes.common.errors import DataError
+from bidsbayes.common.errors import DataError, listing
 from bidsbayes.common.notes import note, warn
 from bidsbayes.inputs.samples import read_samples
 from bidsbayes.inputs.sidecars import Metadata
@@ -19,6 +20,7 @@ _NAMES = {
     "respiratory": ("respiratory", "respiration", "resp", "rsp", "breathing", "belt"),
     "trigger": ("trigger", "triggers", "trig", "scanner_trigger"),
 }
+_DERIVED = re.compile("rate|phase|trig|peak|beat|rvt|hrv|ox|volume|variab")  # columns that were computed from a trace
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ class Recording:
         names = [str(name).strip().lower() for name in names]
         places = _places(names)
         if "cardiac" not in places and "respiratory" not in places:
+            accepted = listing([*_NAMES["cardiac"], *_NAMES["respiratory"]], most=20)
+            warn(
+                f"{self.path.name} is not used, because none of its columns ({listing(names)}) is a pulse or a belt by "
+                f"name. These names are: {accepted}."
+            )
             return {}
         rate = metadata.number("SamplingFrequency")
         start = metadata.number("StartTime")
@@ -65,11 +72,17 @@ class Recording:
 
 
 def _places(names: Sequence[str]) -> dict[str, int]:
-    """The column of each kind of trace that a recording has."""
+    """The column of each kind of trace that a recording has, by its whole name or else by the letters that start it.
+
+    The second finds those named by their amplifier or with their unit, such as ``ppg100c`` and ``resp (v)``.
+    """
+    starts = [re.split("[^a-z]", name)[0] for name in names]
     places = {}
     for kind, spellings in _NAMES.items():
-        if present := [name for name in spellings if name in names]:
-            places[kind] = names.index(present[0])
+        exact = [names.index(name) for name in spellings if name in names]
+        loose = [index for name in spellings for index, start in enumerate(starts) if start == name]
+        if found := exact or [index for index in loose if not _DERIVED.search(names[index])]:
+            places[kind] = found[0]
     return places
 
 

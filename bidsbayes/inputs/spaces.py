@@ -31,6 +31,10 @@ def _space(file: File) -> str:
     return file.entities.get("space", _NO_SPACE)
 
 
+def is_in_space(file: File, asked: str) -> bool:
+    return _space(file) == _Wanted.parse(asked).space
+
+
 def _grid_name(file: File) -> str:
     modifiers = [f"{key}-{file.entities[key]}" for key in ("cohort", "res") if key in file.entities]
     return ":".join([_space(file), *modifiers])
@@ -44,6 +48,13 @@ def _only_space(spaces: Sequence[str], folder: Path) -> str:
     if len(spaces) > 1:
         raise UsageError(f"{folder} holds several spaces: {listing(spaces)}. Choose one with --space.")
     return spaces[0]
+
+
+def _one_grid_in_each_session(images: Sequence[File]) -> bool:
+    """A child's sessions may be in different cohorts of a template, at one resolution."""
+    sessions = {file.entities.get("ses") for file in images}
+    cohorts = {(file.entities.get("ses"), file.entities.get("cohort")) for file in images}
+    return len(cohorts) == len(sessions) and len({file.entities.get("res") for file in images}) == 1
 
 
 def on_one_grid(images: Sequence[File], asked: str | None) -> list[File]:
@@ -61,7 +72,7 @@ def on_one_grid(images: Sequence[File], asked: str | None) -> list[File]:
             f"{folder} has no image in {asked}. Choose --space from: {listing(_grid_names(images))}."
         )
     grids = _grid_names(chosen)
-    if len(grids) == 1:
+    if _one_grid_in_each_session(chosen):
         return chosen
     if asked not in grids:
         raise UsageError(f"{folder} holds several resolutions: {listing(grids)}. Choose one with --space.")

@@ -41,7 +41,7 @@ def _listed_starts(metadata: Metadata, header: Header) -> FloatArray | None:
         raise metadata.error("VolumeTiming", f"must list {header.volumes} rising times, one for each volume")
     if np.min(np.diff(starts)) > _LONGEST_TR:
         raise metadata.error("VolumeTiming", "looks like milliseconds. Give it in seconds")
-    return starts
+    return starts - starts[0]  # onsets count from the first volume that is stored
 
 
 def _repetition_time(metadata: Metadata, header: Header) -> float:

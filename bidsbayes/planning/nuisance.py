@@ -68,6 +68,8 @@ def _acompcor_names(confounds: Confounds, design: DesignSettings) -> list[str]:
     names = confounds.acompcor()[: design.acompcor]
     if not names:
         raise _lacking(confounds, "acompcor", "a_comp_cor columns")
+    if design.drift != "cosine":
+        warn("fMRIPrep made the aCompCor components after its own high-pass filter, so use design.drift=cosine too.")
     if len(names) < design.acompcor:
         note(f"There are only {len(names)} aCompCor components; all are used.")
     return names

@@ -55,7 +55,7 @@ def conditions_of(run: Run, request: Request) -> dict[str, FloatArray]:
         return run_columns(run, request.model.run, run.timing.times, request.settings).conditions
     if not run.events:
         return {}
-    return run.events.delayed(design.delay).conditions(design.condition_column)
+    return run.events.delayed(design.delay).conditions(design.condition_column, design.modulators)
 
 
 def _task(conditions: dict[str, FloatArray], times: FloatArray, timing: Timing, design: DesignSettings) -> list[Column]:

@@ -146,6 +146,9 @@ def task_model(stored: Stored) -> str:
     text = f"{_response(stored.settings)}, and the design was sampled {when}."
     if design.delay:
         text += f" All onsets were moved {abs(design.delay):g} s {'earlier' if design.delay < 0 else 'later'}."
+    for condition, columns in design.modulators.items():
+        which = "Every condition" if condition == "*" else f"The condition {condition}"
+        text += f" {which} was modulated by {in_words(columns)}, centred within each run and not orthogonalised."
     if design.periods:
         periods = in_words([f"{name} ({period:g} s)" for name, period in design.periods.items()])
         harmonics = plural(design.harmonics, "harmonic")

@@ -1,4 +1,4 @@
-"""Refuses a contrast or a period whose names no run of the dataset has, which is usually a slip of the pen."""
+"""Refuses a contrast, a period or a modulator whose names no run has, which is usually a slip of the pen."""
 
 import itertools
 from collections.abc import Collection, Iterator, Mapping
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from bidsbayes.common.errors import BidsBayesError, UsageError, listing, suggest
 from bidsbayes.common.notes import silenced
+from bidsbayes.inputs.events import EVERY_CONDITION, modulated_name
 from bidsbayes.inputs.run import Run
 from bidsbayes.planning.plan import Plan, conditions_of
 from bidsbayes.workflow.job import Job
@@ -29,6 +30,10 @@ class NameCheck:
         self._known: list[str] = []
         periods = job.request.settings.design.periods
         self._needs = [_Need(frozenset([name]), "design.periods", takes_columns=False) for name in periods]
+        for condition, columns in job.request.settings.design.modulators.items():
+            for column in columns:
+                made = frozenset([modulated_name(condition, column)])
+                self._needs.append(_Need(made, "design.modulators", takes_columns=False))
         if any(analysis.uses_contrasts for analysis in job.analyses):
             for contrast in job.request.contrasts:
                 source = f"The contrast '{contrast.name}'"
@@ -39,6 +44,12 @@ class NameCheck:
             return need.names <= ({*conditions, *columns} if need.takes_columns else set(conditions))
 
         self._known += [*conditions, *columns]
+        # A modulator of every condition needs to be found for only one.
+        everywhere = self._job.request.settings.design.modulators.get(EVERY_CONDITION, ())
+        found = [
+            column for column in everywhere if any(modulated_name(name, column) in conditions for name in conditions)
+        ]
+        conditions = [*conditions, *(modulated_name(EVERY_CONDITION, column) for column in found)]
         self._needs = [need for need in self._needs if not is_met(need)]
 
     def _conditions_of_runs(self, subject: str) -> Iterator[Collection[str]]:
@@ -74,6 +85,12 @@ class NameCheck:
                 "has them all. Make a contrast of each."
             )
         name = min(unknown or need.names)
+        if need.takes_columns and run.events and run.events.table.find(name):
+            return UsageError(
+                f"{need.source} names '{name}', which is a column of {events} and no condition. To scale a "
+                f"condition's events by it, use --set 'design.modulators={{CONDITION = [\"{name}\"]}}', and name "
+                f"{modulated_name('CONDITION', name)} in the contrast."
+            )
         return UsageError(
             f"{need.source} names '{name}', which is no condition of {events} or any other run. "
             f"{suggest(name, self._known)}"
