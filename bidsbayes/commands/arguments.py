@@ -11,7 +11,7 @@ from bidsbayes.commands.options import LEVELS
 from bidsbayes.common.assignments import Assignment, parse_assignment, resolve
 from bidsbayes.common.errors import MissingInputError, UnknownLevelError, UsageError, listing
 from bidsbayes.common.notes import log
-from bidsbayes.common.sections import ParticipantSettings
+from bidsbayes.common.sections import GroupSettings, ParticipantSettings
 from bidsbayes.common.settings import Settings
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.design.formula import Formula
@@ -35,6 +35,7 @@ _MODEL_SETTINGS = (
     "design.periods",
     "participant.combine",
     "group.paired",
+    "group.sessions",
 )
 
 
@@ -83,11 +84,19 @@ def _model(arguments: argparse.Namespace, given: Mapping[str, Any]) -> StatsMode
     return model
 
 
+def _check_sessions(group: GroupSettings) -> None:
+    if group.paired and group.sessions:
+        raise UsageError("group.paired is a short form of group.sessions. Give one or the other.")
+    if group.sessions and not group.session_weights:
+        raise UsageError("All weights of group.sessions are 0. Give some session another.")
+
+
 def _request(arguments: argparse.Namespace) -> Request:
     given = _given(arguments)
     settings = Settings({**DEFAULTS.values, **given})
     if arguments.level == "participant" and not settings.in_percent and "ppm.effect" not in given:
         settings = settings.updated(replace(settings.ppm, effect="auto"))
+    _check_sessions(settings.group)
     contrasts = _contrasts(arguments.contrast)
     model = _model(arguments, given)
     if model:

@@ -1,5 +1,6 @@
 """The settings that analyses share. Each analysis declares its own beside its code."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -136,6 +137,17 @@ class GroupSettings(Section):
         NAME_PAIR | Kind("`[]`", lambda value: value == []),
         'Two sessions, such as `["post", "pre"]`: analyse the first minus the second.',
     )
+    sessions: dict[str, float] = setting(
+        {},
+        table_of(Kind("a number", lambda value: type(value) in (int, float) and math.isfinite(value))),
+        "Weights of any number of sessions, such as `{pre = -1, post = 1}`: analyse their weighted sum.",
+    )
+
+    @property
+    def session_weights(self) -> dict[str, float]:
+        """By label, from either setting. A session of weight 0 is not needed, and so is not among them."""
+        weights = dict(zip(self.paired, (1, -1), strict=False)) or self.sessions
+        return {name.removeprefix("ses-"): weight for name, weight in weights.items() if weight}
 
 
 @dataclass(frozen=True)

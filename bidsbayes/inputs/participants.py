@@ -1,19 +1,21 @@
-"""Covariates from ``participants.tsv``, joined to participants by their labels."""
+"""Covariates from ``participants.tsv``, ``phenotype/`` and ``sessions.tsv``, joined to participants by their labels."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bidsbayes.common.arrays import Array
-from bidsbayes.common.errors import DataError, MissingInputError
+from bidsbayes.common.errors import DataError, MissingInputError, listing
 from bidsbayes.common.notes import note
 from bidsbayes.inputs.numerals import is_missing, is_number
 from bidsbayes.inputs.tables import Table, one_spelling, read_table
 
 _KEY = ("participant_id", "participant", "subject_id", "subject")
+_SESSIONS = "sub-*/sub-*_sessions.tsv"
 _LEVELS = {"sex": ("female", "male", "other"), "handedness": ("ambidextrous", "left", "right")}
 
 
@@ -53,7 +55,9 @@ def _rows(table: Table, subjects: Sequence[str], columns: Mapping[str, Array]) -
     for subject in subjects:
         rows = exact.get(subject) or loose.pop(_loosely(subject), [])
         if names := _differing(columns, rows):
-            raise table.error(names[0], rows[-1], f"sub-{subject} has several rows that differ. Keep one")
+            raise table.error(
+                names[0], rows[-1], f"sub-{subject} has several rows that differ. Keep one, or analyse one session"
+            )
         if rows:
             found[subject] = rows[0]
     return found
@@ -91,8 +95,14 @@ def _is_absent(value: str | float | None) -> bool:
 def read_covariates(
     path: Path, names: Sequence[str], categorical: Collection[str], subjects: Sequence[str]
 ) -> tuple[dict[str, Array], dict[str, str]]:
+    return covariates_in(_table(path), names, categorical, subjects)
+
+
+def covariates_in(
+    table: Table, names: Sequence[str], categorical: Collection[str], subjects: Sequence[str]
+) -> tuple[dict[str, Array], dict[str, str]]:
     """The covariates of those `subjects` who have them all, in order, and why each of the others has not."""
-    table = _table(path)
+    path = table.path
     columns = {name: _column(table, name, name in categorical) for name in names}
     rows = _rows(table, subjects, columns)
     dropped = {subject: f"has no row in {path.name}" for subject in subjects if subject not in rows}
@@ -110,3 +120,50 @@ def read_covariates(
 
 def column_names(path: Path) -> list[str]:
     return list(_table(path).columns)
+
+
+def further_tables(root: Path) -> list[Path]:
+    """The files beside participants.tsv that may hold covariates."""
+    return [*sorted(root.glob("phenotype/*.tsv")), *sorted(root.glob(_SESSIONS))]
+
+
+def _stacked_sessions(root: Path, name: str) -> Table | None:
+    """One column of all participants' sessions.tsv as one table."""
+    columns: dict[str, list[str]] = {"participant_id": [], "session_id": [], name: []}
+    lines: list[int] = []
+    for path in sorted(root.glob(_SESSIONS)):
+        table = read_table(path, key=["session_id"])
+        if table.find(name):
+            columns["participant_id"] += [path.parent.name] * len(table)
+            columns["session_id"] += table.text("session_id")
+            columns[name] += table.text(name)
+            lines += table.lines
+    return Table(root / _SESSIONS, dict(columns), lines) if lines else None
+
+
+def table_with(root: Path, name: str) -> Table | None:
+    """The table that has a column: participants.tsv, else one under phenotype/, else the sessions.tsv files."""
+    if (root / "participants.tsv").exists() and (table := _table(root / "participants.tsv")).find(name):
+        return table
+    holding = []
+    for path in sorted(root.glob("phenotype/*.tsv")):
+        with suppress(DataError):  # a fault in another questionnaire does no harm
+            if (table := _table(path)).find(name):
+                holding.append(table)
+    if len(holding) > 1:
+        raise DataError(f"{listing(table.path for table in holding)} all have a column '{name}'. Rename all but one.")
+    return holding[0] if holding else _stacked_sessions(root, name)
+
+
+def of_sessions(table: Table, sessions: Mapping[str, Collection[str]]) -> Table:
+    """A table without the rows of other sessions than those that are analysed, which are given by participant."""
+    if table.find("session_id") is None:
+        return table
+    key = next(name for name in _KEY if table.find(name))
+    kept = []
+    for row, (subject, session) in enumerate(zip(table.text(key), table.text("session_id"), strict=True)):
+        analysed = sessions.get(_label(subject))
+        if not analysed or is_missing(session) or session.removeprefix("ses-") in analysed:
+            kept.append(row)
+    columns = {name: [cells[row] for row in kept] for name, cells in table.columns.items()}
+    return replace(table, columns=dict(columns), lines=[table.lines[row] for row in kept])

@@ -78,15 +78,15 @@ def _best(files: Sequence[File]) -> tuple[File, ...]:
     return tuple(chosen)
 
 
-def _contributions(files: Sequence[File], paired: Sequence[str], across: bool) -> dict[str | None, _Sessions]:
+def _contributions(files: Sequence[File], weights: Mapping[str, float], across: bool) -> dict[str | None, _Sessions]:
     """What a participant gives, by the session of the group analysis that it goes to."""
     by_session: dict[str | None, list[File]] = {}
     for file in files:
         by_session.setdefault(file.entities.get("ses"), []).append(file)
-    if paired:
-        if not set(paired) <= set(by_session):
+    if weights:
+        if not set(weights) <= set(by_session):
             return {}
-        return {None: tuple(_best(by_session[session]) for session in paired)}
+        return {None: tuple(_best(by_session[session]) for session in weights)}
     if None in by_session:
         return {None: (_best(by_session[None]),)}
     if across:
@@ -103,50 +103,54 @@ def _drop_unfinished(cohort: Cohort, people: _BySubject) -> None:
 
 
 def _cohorts(
-    topic: _Topic, people: _BySubject, everyone: Sequence[str], paired: Sequence[str], across: bool
+    topic: _Topic, people: _BySubject, everyone: Sequence[str], weights: Mapping[str, float], across: bool
 ) -> dict[str | None, Cohort]:
     """One topic's cohorts, by session."""
-    given = {subject: _contributions(own, paired, across) for subject, own in sorted(people.items())}
+    given = {subject: _contributions(own, weights, across) for subject, own in sorted(people.items())}
     sessions = {session for own in given.values() for session in own} or {None}
     if None in sessions and len(sessions) > 1:
         raise DataError(
             f"The sessions are combined for sub-{listing(subject for subject in given if None in given[subject])} but "
             "not for the others. Run the participant level again with one value of participant.combine."
         )
-    lack = "lacks one of the two sessions" if paired else "lacks this session"
+    lack = "lacks one of the sessions that are compared" if weights else "lacks this session"
     cohorts = {}
     for session in sorted(sessions, key=str):
-        members = [Member(subject, own[session]) for subject, own in given.items() if session in own]
+        members = [
+            Member(subject, own[session], tuple(weights.values()) or (1,))
+            for subject, own in given.items()
+            if session in own
+        ]
         absent = [subject for subject in everyone if session not in given.get(subject, ())]
         left_out = {subject: lack if subject in people else "has no such result" for subject in absent}
         cohorts[session] = Cohort(topic.contrast, members, left_out)
-        if not paired:
+        if not weights:
             _drop_unfinished(cohorts[session], people)
     return cohorts
 
 
-def _paired_sessions(files: Sequence[File], settings: Settings) -> list[str]:
-    paired = [session.removeprefix("ses-") for session in settings.group.paired]
+def _session_weights(files: Sequence[File], settings: Settings) -> dict[str, float]:
+    weights = settings.group.session_weights
     present = {file.entities["ses"] for file in files if "ses" in file.entities}
-    for session in paired:
+    source = "group.paired" if settings.group.paired else "group.sessions"
+    for session in weights:
         if session not in present:
             raise UsageError(
-                f"group.paired names the session '{session}', which no result has. Choose from: "
-                f"{listing(sorted(present))}."
+                f"{source} names the session '{session}', which no result has. Choose from: {listing(sorted(present))}."
             )
-    return paired
+    return weights
 
 
 def gather(files: Sequence[File], everyone: Sequence[str], settings: Settings, pairs: bool) -> dict[Stem, list[Cohort]]:
-    """Sort lead files into cohorts, by the stem of the group's files. `pairs` says whether group.paired applies."""
-    paired = _paired_sessions(files, settings) if pairs else []
+    """Sort lead files into cohorts, by the stem of the group's files. `pairs` says whether session weights apply."""
+    weights = _session_weights(files, settings) if pairs else {}
     topics: dict[_Topic, _BySubject] = {}
     for file in _in_common_space(files):
         topics.setdefault(_Topic.of(file), {}).setdefault(file.entities["sub"], []).append(file)
     _check_one_space(topics)
     stems: dict[Stem, list[Cohort]] = {}
     for topic, people in topics.items():
-        for session, cohort in _cohorts(topic, people, everyone, paired, settings.participant.across_sessions).items():
+        for session, cohort in _cohorts(topic, people, everyone, weights, settings.participant.across_sessions).items():
             stem = Stem((("ses", session), *topic.stem.pairs)) if session else topic.stem
             stems.setdefault(stem, []).append(cohort)
     return stems

@@ -16,6 +16,7 @@ from bidsbayes.design.contrasts import Contrast
 from bidsbayes.inputs.checksums import checksum, fingerprint
 from bidsbayes.inputs.firstlevel import variance_of
 from bidsbayes.inputs.index import File, participants_in
+from bidsbayes.inputs.participants import further_tables
 from bidsbayes.outputs.names import Stem
 from bidsbayes.outputs.recipe import Recipe, digest
 from bidsbayes.outputs.record import Provenance
@@ -82,8 +83,10 @@ class GroupWork:
         # A participant's files are rewritten whenever they change, so their times are enough.
         paths = [path for file in self._files for path in {file.path, variance_of(file)} if path.exists()]
         state = sorted((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths)
-        uses_table = bool(request.formula.variables or request.node) and self._table.exists()
-        covariates = checksum(self._table) if uses_table else None
+        covariates = None
+        if request.formula.variables or request.node:
+            tables = [self._table, *further_tables(self.job.dataset.root)]
+            covariates = "+".join(checksum(path) for path in tables if path.exists())
         return digest([state, covariates, [cohort.left_out for cohort in self.cohorts]])
 
     def _recipe(self, request: Request, first_level: Settings, revision: int) -> Recipe:

@@ -81,6 +81,6 @@ def is_outdated(group: Stored) -> bool:
     for path, earlier in participants_files(group).items():
         if not os.path.lexists(path) or _has_changed(path, earlier):
             return True
-        if not group.settings.group.paired and _combined_across_sessions(group.root, path):
+        if not group.settings.group.session_weights and _combined_across_sessions(group.root, path):
             return True
     return False

@@ -2,16 +2,20 @@
 
 import json
 
+import nibabel as nib
 import numpy as np
 import pytest
 
 from bidsbayes.analyses.glm.group_facts import GroupFacts
+from bidsbayes.analyses.glm.group_maps import read_member
+from bidsbayes.analyses.groups.cohort import Member
+from bidsbayes.inputs.index import File
 from bidsbayes.outputs.atomic import write_file
 from bidsbayes.outputs.formats import image_bytes
 from bidsbayes.outputs.names import sidecar_of
 from bidsbayes.outputs.stored import stored_results
 from bidsbayes.simulate.files import Study
-from tests.support import VOXELS, one, values
+from tests.support import ACTIVE, VOXELS, add_run, one, values
 
 PEOPLE = 6
 SIZE = len(VOXELS)
@@ -117,3 +121,56 @@ def test_the_report_gets_each_participants_values_at_the_peak(group):
     (stored,) = stored_results(group("peak", {"task-t": (effects, variances)}, "--set=glm.prior=flat"), None)
     peak = stored.facts(GroupFacts).contrasts[0].peaks[0]
     np.testing.assert_allclose(peak.values, [effects[:, 100], variances[:, 100]], rtol=1e-6)
+
+
+@pytest.fixture
+def longitudinal(app, tmp_path):
+    """Participant p has an effect of p + s in session s, and moves by 0.1 p mm a volume."""
+    study = Study.create(tmp_path / "study")
+    for person in (1, 2, 3, 4):
+        for session in (1, 2, 3):
+            motion = {"framewise_displacement": np.append(np.nan, np.full(59, 0.1 * person))}
+            name = f"sub-{person}_ses-{session}_task-t_run-1"
+            add_run(study, name, 3 * person + session, volumes=60, effect=person + session, confounds=motion)
+        rows = "".join(f"ses-{session}\t{10 * person * session}\n" for session in (1, 2, 3))
+        (study.root / f"sub-{person}/sub-{person}_sessions.tsv").write_text(f"session_id\tdose\n{rows}")
+    app(study, "--contrast=a=a")
+    return study
+
+
+def test_session_weights_and_covariates_from_beyond_participants_tsv(app, out, longitudinal):
+    def effect(pattern, *options, report=False):
+        app(longitudinal, *options, level="group", report=report)
+        return values(out / "group", f"{pattern}_stat-effect")[ACTIVE].mean()
+
+    trend = "--set=group.sessions={1 = -0.5, 2 = 0, 3 = 0.5}"
+    assert effect("task-t*-mean", trend, report=True) == pytest.approx(1, abs=0.1)
+    assert "1 by -0.5 and 3 by 0.5" in one(out, "group.html").read_text()
+    assert effect("ses-2*-meanfd", "--group-formula=mean_fd") == pytest.approx(10, rel=0.1)
+    assert effect("ses-2*-dose", "--group-formula=dose") == pytest.approx(1 / 20, rel=0.1)
+    assert values(out / "group", "ses-1*-dose_stat-effect")[ACTIVE].mean() == pytest.approx(1 / 10, rel=0.1)
+    together = ("--group-formula=dose", "--set=participant.combine=sessions")
+    assert "several rows that differ" in app(longitudinal, *together, level="group", code=65).err
+    (longitudinal.root / "phenotype").mkdir()
+    for step in (2, 4):  # a changed table redoes the result
+        rows = "".join(f"sub-{person}\t{step * person}\n" for person in (4, 2, 1))
+        (longitudinal.root / "phenotype/mood.tsv").write_text(f"participant_id\tmood\n{rows}")
+        assert effect("ses-3*-mood", "--group-formula=mood", "--session-label=3") == pytest.approx(1 / step, rel=0.1)
+
+
+def test_the_variances_of_sessions_go_by_their_squared_weights(tmp_path):
+    sessions = []
+    for session, (effect, variance) in enumerate([(1, 1), (2, 3), (4, 5)]):
+        for stat, value in (("variance", variance), ("effect", effect)):
+            path = tmp_path / f"sub-1_ses-{session}_stat-{stat}_statmap.nii.gz"
+            nib.Nifti1Image(np.full((2, 2, 2), value, np.float32), np.eye(4)).to_filename(path)
+        sessions.append((File.named(path),))
+    _, layers = read_member(Member("1", tuple(sessions), (-1, 2, 0.5)), with_variances=True)
+    assert layers[0].tolist() == [-1 + 4 + 2, 1 + 12 + 1.25]
+
+
+@pytest.mark.parametrize(
+    "settings", [["sessions={a = 0}"], ["sessions={a = 1}", 'paired=["a", "b"]'], ["sessions.a=nan"]]
+)
+def test_session_weights_that_mean_nothing_are_refused(app, study, settings):
+    assert "group.sessions" in app(study, *(f"--set=group.{text}" for text in settings), level="group", code=64).err

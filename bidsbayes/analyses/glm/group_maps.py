@@ -1,7 +1,8 @@
-"""A participant's effect and variance for the group: runs weighed by precision, and a second session subtracted."""
+"""A participant's effect and variance for the group: runs weighed by precision, and sessions by their given weights."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -19,9 +20,12 @@ class _Measured:
     effect: FloatArray
     variance: FloatArray
 
-    def minus(self, other: "_Measured") -> "_Measured":
+    def times(self, weight: float) -> "_Measured":
+        return self if weight == 1 else _Measured(weight * self.effect, weight**2 * self.variance)
+
+    def plus(self, other: "_Measured") -> "_Measured":
         in_both = (self.variance > 0) & (other.variance > 0)
-        return _Measured(self.effect - other.effect, (self.variance + other.variance) * in_both)
+        return _Measured(self.effect + other.effect, (self.variance + other.variance) * in_both)
 
 
 def _of_file(file: File, with_variances: bool) -> _Measured:
@@ -48,9 +52,8 @@ def _of_session(files: Sequence[File], with_variances: bool) -> _Measured:
 def read_member(member: Member, with_variances: bool) -> tuple[IntArray, FloatArray]:
     """The ids of the places with data, and a column of their effects beside one of their variances, if known."""
     with np.errstate(all="ignore"):
-        measured, *others = (_of_session(files, with_variances) for files in member.sessions)
-        for other in others:
-            measured = measured.minus(other)
+        sessions = zip(member.sessions, member.weights, strict=True)
+        measured = reduce(_Measured.plus, (_of_session(files, with_variances).times(w) for files, w in sessions))
         ids = np.flatnonzero(measured.variance > 0)
         layers = [measured.effect, measured.variance] if with_variances else [measured.effect]
         values = np.column_stack([layer[ids] for layer in layers])

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from bidsbayes.analyses.glm.group_covariates import formula_covariates
 from bidsbayes.analyses.glm.group_maps import read_member
 from bidsbayes.analyses.groups.cohort import Cohort, GroupData
 from bidsbayes.analyses.groups.stack import Stack
@@ -106,7 +107,9 @@ def _keep_complete(cohort: Cohort, data: GroupData) -> dict[str, Array]:
     """Drop the participants who lack a covariate, and give the covariates of the rest."""
     request = data.request
     cohort.require_group()
-    names = dataset_variables(request.node, data.participants_file) if request.node else request.formula.variables
+    if request.node is None:
+        return formula_covariates(cohort, data)
+    names = dataset_variables(request.node, data.participants_file)
     if not names:
         return {}
     covariates, dropped = read_covariates(data.participants_file, names, request.formula.categorical, cohort.subjects)

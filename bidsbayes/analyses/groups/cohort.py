@@ -46,10 +46,11 @@ class OwnSidecar:
 
 @dataclass(frozen=True)
 class Member:
-    """One participant: sessions to subtract, or just one, each with the files to combine."""
+    """One participant: sessions to weigh and add, or just one, each with the files to combine."""
 
     subject: str
     sessions: tuple[tuple[File, ...], ...]
+    weights: tuple[float, ...] = (1,)  # of the sessions
 
     @property
     def files(self) -> list[File]:

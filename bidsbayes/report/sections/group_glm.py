@@ -132,11 +132,21 @@ def _checks(stored: Stored) -> list[Block]:
     return found
 
 
+def _weights_in_words(stored: Stored) -> str:
+    return in_words([f"{name} by {weight:g}" for name, weight in stored.settings.group.session_weights.items()])
+
+
+def _what_is_analysed(stored: Stored) -> str:
+    group = stored.settings.group
+    if group.paired:
+        return f"difference between sessions {in_words(group.paired)}"
+    return f"weighted sums of sessions ({_weights_in_words(stored)})" if group.sessions else "effects"
+
+
 def _model_words(stored: Stored) -> str:
     cohorts = stored.facts(GroupFacts).cohorts
     sizes = in_words([str(size) for size in sorted({len(cohort.subjects) for cohort in cohorts})])
-    paired = stored.settings.group.paired
-    what = f"difference between sessions {in_words(paired)}" if paired else "effects"
+    what = _what_is_analysed(stored)
     if cohorts[0].variances:
         model = (
             "a hierarchical model that weighed them by their variances, with the sd between participants integrated "
@@ -160,11 +170,13 @@ def _methods(stored: Stored) -> list[str]:
     return [*sentences, contrasts.posterior_methods(stored)]
 
 
-def _pair(stored: Stored) -> str:
+def _sessions(stored: Stored) -> str:
+    if stored.settings.group.sessions:
+        return f"sessions weighted: {_weights_in_words(stored)}"
     if not stored.settings.group.paired:
         return ""
     first, second = stored.settings.group.paired
     return f"session {first} minus {second}"
 
 
-SECTION = Section("Posterior probability maps", contrasts.headlines, _results, _methods, _checks, detail=_pair)
+SECTION = Section("Posterior probability maps", contrasts.headlines, _results, _methods, _checks, detail=_sessions)
