@@ -26,7 +26,7 @@ def run_of(image: File, raw: Index, derived: Sequence[Index], mask: Path | None)
         sidecars=_sidecars(image, raw, indexes),
         mask_file=mask or _mask(image, indexes),
         events_file=events.path if events else None,
-        confounds_file=_confounds(image, indexes),
+        confounds_files=_confounds(image, indexes),
         recordings=_recordings(image, [raw, *derived]),
         tissues=_tissues(image, derived),
     )
@@ -80,13 +80,15 @@ def _mask(image: File, indexes: Sequence[Index]) -> Path | None:
     return None
 
 
-def _confounds(image: File, indexes: Sequence[Index]) -> Path | None:
+def _confounds(image: File, indexes: Sequence[Index]) -> tuple[Path, ...]:
+    """One table from each pipeline that has one."""
+    found = []
     for index in indexes:
         tables = [*index.having("timeseries", [".tsv"]), *index.having("regressors", [".tsv"])]
         confounds = [file for file in tables if file.entities.get("desc") == "confounds"]
         if path := _made_for(image, confounds, ignored=SPATIAL):
-            return path
-    return None
+            found.append(path)
+    return tuple(found)
 
 
 def _recordings(image: File, indexes: Sequence[Index]) -> tuple[Recording, ...]:

@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -122,3 +122,36 @@ def read_confounds(path: Path, volumes: int, metadata: Mapping[str, Any]) -> Con
         if column == modern or modern not in names:
             names[modern] = column
     return Confounds(table, names, metadata)
+
+
+@dataclass(frozen=True)
+class _Joined(Table):
+    """Tables side by side. Each column is read, and blamed, in the first that has it."""
+
+    parts: tuple[Table, ...] = ()
+
+    def _owner(self, name: str) -> Table:
+        return next((part for part in self.parts if name in part.columns), self.parts[0])
+
+    def numbers(self, name: str) -> FloatArray:
+        return self._owner(name).numbers(name)
+
+    def error(self, name: str, row: int, problem: str) -> DataError:
+        return self._owner(name).error(name, row, problem)
+
+
+def joined(pipelines: Sequence[Confounds]) -> Confounds:
+    """The confounds of several pipelines as one. Where they share a column, under any spelling, the first wins."""
+    first, *others = pipelines
+    if not others:
+        return first
+    columns = dict(first.table.columns)
+    names = dict(first.names)
+    metadata = dict(first.metadata)
+    for other in others:
+        new = {modern: name for modern, name in other.names.items() if modern not in names}
+        columns |= {name: other.table.columns[name] for name in new.values()}
+        names |= new
+        metadata = {**other.metadata, **metadata}
+    parts = tuple(pipeline.table for pipeline in pipelines)
+    return Confounds(_Joined(first.table.path, columns, first.table.lines, parts=parts), names, metadata)

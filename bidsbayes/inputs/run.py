@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from bidsbayes.common.errors import DataError
-from bidsbayes.inputs.confounds import Confounds, read_confounds
+from bidsbayes.inputs.confounds import Confounds, joined, read_confounds
 from bidsbayes.inputs.events import Events, read_events
 from bidsbayes.inputs.images import Header, read_bold_header
 from bidsbayes.inputs.physio import Recording
@@ -25,7 +25,7 @@ class Run:
     sidecars: tuple[Path, ...] = ()  # the later win
     mask_file: Path | None = None
     events_file: Path | None = None
-    confounds_file: Path | None = None
+    confounds_files: tuple[Path, ...] = ()  # one from each pipeline
     recordings: tuple[Recording, ...] = ()
     tissues: Mapping[str, Path] = field(default_factory=dict)  # probability maps, by wm, csf and gm
     fault: DataError | None = None  # why its files could not be told apart
@@ -37,7 +37,8 @@ class Run:
     @property
     def files(self) -> list[Path]:
         """Every file that the run's results may depend on."""
-        optional = (self.mask_file, self.events_file, self.confounds_file, self._confounds_sidecar)
+        confounds = [path for table in self.confounds_files for path in (table, table.with_suffix(".json"))]
+        optional = (self.mask_file, self.events_file, *confounds)
         recorded = [path for recording in self.recordings for path in (recording.path, *recording.sidecars)]
         others = [*filter(None, optional), *recorded, *self.tissues.values()]
         return [self.image, *self.sidecars, *(path for path in others if path.exists())]
@@ -56,14 +57,10 @@ class Run:
 
     @cached_property
     def confounds(self) -> Confounds | None:
-        if self.confounds_file is None:
+        if not self.confounds_files:
             return None
-        metadata = read_json(self._confounds_sidecar) if self._confounds_sidecar else {}
-        return read_confounds(self.confounds_file, self.header.volumes, metadata)
+        return joined([self._read_confounds(path) for path in self.confounds_files])
 
-    @property
-    def _confounds_sidecar(self) -> Path | None:
-        if self.confounds_file is None:
-            return None
-        path = self.confounds_file.with_suffix(".json")
-        return path if path.exists() else None
+    def _read_confounds(self, path: Path) -> Confounds:
+        sidecar = path.with_suffix(".json")
+        return read_confounds(path, self.header.volumes, read_json(sidecar) if sidecar.exists() else {})

@@ -175,7 +175,7 @@ def describe(job: Job, work: Work) -> str:
         "image": run.image,
         "mask": run.mask_file or "computed from the image",
         "events": run.events_file or "none",
-        "confounds": run.confounds_file or "none",
+        "confounds": ", ".join(map(str, run.confounds_files)) or "none",
         "recordings": ", ".join(str(recording.path) for recording in run.recordings) or "none",
         "timing": f"{run.header.volumes} volumes ({design.keep.sum()} fitted), TR {run.timing.tr:g} s, "
         f"sampled {run.timing.reference:g} s into each",

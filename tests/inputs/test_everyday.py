@@ -189,3 +189,18 @@ def test_maps_in_one_flat_folder(app, out, tmp_path):
         shutil.copy(path, tmp_path / "maps")
     app(study, "-d", tmp_path / "maps", level="group")
     assert values(out, "*term-mean_stat-effect")[ACTIVE].mean() == pytest.approx(3, rel=0.1)
+
+
+def test_confounds_come_from_every_pipeline_and_the_first_wins(app, out, tmp_path):
+    study = small_study(tmp_path / "bids", [NAME])
+    path = tmp_path / f"tedana/sub-01/func/{NAME}_desc-confounds_timeseries.tsv"
+    path.parent.mkdir(parents=True)
+    rows = [f"{value:.4f} {value**2:.4f}" for value in np.random.default_rng(0).standard_normal(120)]
+    write(path, "ICA_03 X", *rows)
+    options = ("-d", study.derivatives, tmp_path / "tedana", "--nuisance", "trans_x", "ICA_*")
+    app(study, *options)
+    design = table(out, "*glm_design")
+    assert np.corrcoef(design.trans_x, table(study.derivatives, "*timeseries").trans_x)[0, 1] > 0.999
+    assert np.corrcoef(design.ICA_03, table(tmp_path / "tedana", "*timeseries").ICA_03)[0, 1] > 0.999
+    write(path, "ICA_03 X", *rows[:-1], "n/a 0")
+    assert f"{path}, line 121" in app(study, *options, code=65).err
