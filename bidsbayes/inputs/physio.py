@@ -20,6 +20,7 @@ _NAMES = {
     "respiratory": ("respiratory", "respiration", "resp", "rsp", "breathing", "belt"),
     "trigger": ("trigger", "triggers", "trig", "scanner_trigger"),
 }
+_OF_THE_EYES = re.compile("pupil|gaze|eye|coordinate")
 _DERIVED = re.compile("rate|phase|trig|peak|beat|rvt|hrv|ox|volume|variab")  # columns that were computed from a trace
 
 
@@ -47,11 +48,7 @@ class Recording:
         names = [str(name).strip().lower() for name in names]
         places = _places(names)
         if "cardiac" not in places and "respiratory" not in places:
-            accepted = listing([*_NAMES["cardiac"], *_NAMES["respiratory"]], most=20)
-            warn(
-                f"{self.path.name} is not used, because none of its columns ({listing(names)}) is a pulse or a belt by "
-                f"name. These names are: {accepted}."
-            )
+            _tell_of_unknown(self.path, names)
             return {}
         rate = metadata.number("SamplingFrequency")
         start = metadata.number("StartTime")
@@ -69,6 +66,17 @@ class Recording:
 
     def _lacks(self, field: str) -> DataError:
         return DataError(f"{self.path} has no {field} in any sidecar. Add it to the recording's .json file.")
+
+
+def _tell_of_unknown(path: Path, names: Sequence[str]) -> None:
+    """Warn of a recording without a pulse or a belt, unless it is plainly of the eyes or of triggers alone."""
+    if any(map(_OF_THE_EYES.search, names)) or set(names) <= {"time", *_NAMES["trigger"]}:
+        return
+    accepted = listing([*_NAMES["cardiac"], *_NAMES["respiratory"]], most=20)
+    warn(
+        f"{path.name} is not used, because none of its columns ({listing(names)}) is a pulse or a belt by name. "
+        f"These names are: {accepted}."
+    )
 
 
 def _places(names: Sequence[str]) -> dict[str, int]:
