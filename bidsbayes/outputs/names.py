@@ -112,6 +112,11 @@ class Stem:
         return cls(tuple(entities.items()))
 
     @classmethod
+    def of_map(cls, entities: Mapping[str, str]) -> "Stem":
+        """The stem of the result that a participant's map belongs to."""
+        return cls.of(entities).without("desc", "contrast", "stat")
+
+    @classmethod
     def parse(cls, text: str) -> "Stem":
         return cls.of(dict(pair.partition("-")[::2] for pair in text.split("_")))
 

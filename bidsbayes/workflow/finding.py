@@ -54,13 +54,9 @@ def find_selected(job: Job) -> Found:
     return Found(selected, everyone, {f"firstlevel{index or ''}": folder for index, folder in enumerate(holding)})
 
 
-def _stem_of(file: File) -> Stem:
-    return Stem.of(file.entities).without("desc", "contrast", "stat")
-
-
 def stored_with(root: Path, file: File) -> Stored | None:
     """The result that a participant's file belongs to."""
-    return Stored.find(root, _stem_of(file), file.entities.get("desc", ""))
+    return Stored.find(root, Stem.of_map(file.entities), file.entities.get("desc", ""))
 
 
 def _sources_by_file(files: Sequence[File]) -> dict[Path, list[Source]]:

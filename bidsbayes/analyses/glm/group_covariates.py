@@ -18,7 +18,7 @@ MEAN_DISPLACEMENT = "mean_fd"
 
 def _stored_runs(file: File) -> list[Stored | None]:
     """Those behind a file of bidsbayes's, with None for each that cannot be found."""
-    stem = Stem.of(file.entities).without("desc", "contrast", "stat")
+    stem = Stem.of_map(file.entities)
     root = Path(*file.path.parent.parts[: -len(stem.folder.parts)])
     stored = Stored.find(root, stem, "glm")
     if stored is None or stored.is_run:
