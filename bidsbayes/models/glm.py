@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +23,8 @@ from bidsbayes.models.families import Families
 from bidsbayes.models.noise import NoiseModel, check_noise
 from bidsbayes.models.numerics.basis import Basis
 from bidsbayes.models.numerics.blocks import Block, batches_of
-from bidsbayes.models.numerics.gls import Projector, Scores
+from bidsbayes.models.numerics.gls import Projector
+from bidsbayes.models.over_classes import OverClasses, Rows
 from bidsbayes.parallel import each
 
 
@@ -35,42 +39,12 @@ class GlmFit:
     band_factors: FloatArray  # (contrasts,): what each variance was raised by, for a short TR
 
 
-@dataclass(frozen=True)
-class _OverClasses:
-    """A contrast in a block of voxels, as a mixture over the classes of noise with responsibilities r.
+class _Prepared(NamedTuple):
+    """What the blocks of one design share."""
 
-    effect = sum_c r_c effect_c        covariance = sum_c r_c (covariance_c + (effect_c - effect)(effect_c - effect)')
-    """
-
-    effect: FloatArray  # (rows, voxels)
-    unit_covariance: FloatArray  # (classes, rows, rows): each class's, for noise of variance 1
-    level: FloatArray  # (classes, voxels): r_c times the noise's variance
-    spread: FloatArray  # (classes, rows, voxels): sqrt(r_c) (effect_c - effect)
-
-    @classmethod
-    def of(
-        cls, weights: FloatArray, projector: Projector, scores: Scores, responsibility: FloatArray
-    ) -> "_OverClasses":
-        on_basis = weights @ projector.basis.inverse
-        loadings = on_basis @ projector.inverse_root  # (classes, rows, rank)
-        shifts = loadings.astype(np.float32) @ scores.projections  # each class's departure from least squares
-        shift = np.einsum("cn,cin->in", responsibility, shifts)
-        return cls(
-            effect=on_basis @ scores.coefficients + shift,
-            unit_covariance=loadings @ loadings.mT,
-            level=responsibility * scores.energy / projector.basis.dof,
-            spread=(shifts - shift) * np.sqrt(responsibility)[:, None],
-        )
-
-    def variance(self) -> FloatArray:
-        """(voxels,), for a contrast of one row."""
-        return self.unit_covariance[:, 0, 0] @ self.level + np.einsum("cin,cin->n", self.spread, self.spread)
-
-    def covariance(self) -> FloatArray:
-        """(voxels, rows, rows)."""
-        within = np.tensordot(self.level, self.unit_covariance, (0, 0))
-        between = self.spread.transpose(2, 1, 0) @ self.spread.transpose(2, 0, 1)
-        return within + between
+    projector: Projector
+    rows: Rows
+    families: Families
 
 
 def _solve_lower(roots: FloatArray, values: FloatArray) -> FloatArray:
@@ -88,14 +62,14 @@ def _empty_estimate(rows: int, voxels: int) -> Estimate | JointEstimate:
     return JointEstimate(np.empty((rows, voxels), np.float32), np.empty(voxels, np.float32), np.inf)
 
 
-def _store(contrast: _OverClasses, estimate: Estimate | JointEstimate, voxels: slice | IntArray) -> None:
-    """Write a block's part of an estimate."""
+def _store(mixed: OverClasses, rows: slice, estimate: Estimate | JointEstimate, voxels: slice | IntArray) -> None:
+    """Write a block's part of the estimate that has those rows."""
     if isinstance(estimate, Estimate):
-        estimate.effect[voxels] = contrast.effect[0]
-        estimate.variance[voxels] = contrast.variance()
+        estimate.effect[voxels] = mixed.effect[rows.start]
+        estimate.variance[voxels] = mixed.variance[rows.start]
     else:
-        roots = np.linalg.cholesky(contrast.covariance())
-        estimate.scores[:, voxels] = _solve_lower(roots, contrast.effect)
+        roots = np.linalg.cholesky(mixed.covariance(rows))
+        estimate.scores[:, voxels] = _solve_lower(roots, mixed.effect[rows])
         estimate.precision[voxels] = mean_precision(roots)
 
 
@@ -149,27 +123,35 @@ def fit_glm(
     noise_class = np.empty(voxels, np.int8)
     shares = np.empty((len(members), voxels), np.float32)
 
-    def fit_block(block: Block, projector: Projector, own_parts: Families) -> None:
-        scores = projector.score(block.of(bold))
-        responsibility = scores.responsibilities(noise.weights)
-        noise_sd[block.voxels] = np.sqrt(np.sum(responsibility * scores.energy, axis=0) / projector.basis.dof)
-        lag_one[block.voxels] = noise.lag_one @ responsibility
-        noise_class[block.voxels] = responsibility.argmax(axis=0)
-        for rows, estimate in zip(weights, estimates, strict=True):
-            _store(_OverClasses.of(rows, projector, scores, responsibility), estimate, block.voxels)
-        if members:
-            shares[:, block.voxels] = own_parts.shares(scores.coefficients, scores.residuals)
+    stacked = np.vstack([np.empty((0, designs.shape[2])), *weights])
+    own_rows = [slice(start, end) for start, end in pairwise(accumulate(map(len, weights), initial=0))]
 
-    def fit_batch(blocks: list[Block]) -> int:
-        """Fit blocks that share a design, and give its degrees of freedom."""
-        basis = Basis.of(designs[blocks[0].group])
+    @lru_cache(2)
+    def prepare(group: int) -> _Prepared:
+        basis = Basis.of(designs[group])
         check_dof(basis)
         check_estimable(weights, basis)
         projector = Projector(basis, noise.filters)
-        own_parts = Families(basis, members)
+        return _Prepared(projector, Rows.of(stacked, projector), Families(basis, members))
+
+    def fit_block(block: Block, prepared: _Prepared) -> None:
+        scores = prepared.projector.score(block.of(bold))
+        responsibility = scores.responsibilities(noise.weights)
+        noise_sd[block.voxels] = np.sqrt(np.sum(responsibility * scores.energy, axis=0) / prepared.rows.dof)
+        lag_one[block.voxels] = noise.lag_one @ responsibility
+        noise_class[block.voxels] = responsibility.argmax(axis=0)
+        mixed = OverClasses(prepared.rows, scores, responsibility)
+        for rows, estimate in zip(own_rows, estimates, strict=True):
+            _store(mixed, rows, estimate, block.voxels)
+        if members:
+            shares[:, block.voxels] = prepared.families.shares(scores.coefficients, scores.residuals)
+
+    def fit_batch(blocks: list[Block]) -> int:
+        """Fit blocks that share a design, and give its degrees of freedom."""
+        prepared = prepare(blocks[0].group)
         for block in blocks:
-            fit_block(block, projector, own_parts)
-        return basis.dof
+            fit_block(block, prepared)
+        return prepared.rows.dof
 
     dof = min(each(fit_batch, batches_of(groups)))
     finished = [replace(estimate, dof=dof) for estimate in estimates]

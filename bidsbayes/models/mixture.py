@@ -8,12 +8,14 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr
 
 from bidsbayes.common.arrays import FloatArray
-from bidsbayes.common.jit import kernel
+from bidsbayes.common.jit import kernel, ordered_kernel
 from bidsbayes.models.estimates import Posterior, Summaries
+from bidsbayes.models.numerics.normal import heights_and_tails
 from bidsbayes.parallel import each, spans
 
 _NULL_COUNT = 9.0  # imaginary null voxels: Stephens's penalty, which errs toward the null
 _MAX_STEPS = 32
+_CACHED = 256  # voxels that go through the steps together
 _DETACHED_START = 0.35  # of a detached component's end
 
 
@@ -130,10 +132,10 @@ def mixture_weights(likelihood: FloatArray, counts: FloatArray) -> FloatArray:
     return weights / weights.sum()
 
 
-def _widths(effect: FloatArray, sd: FloatArray, threshold: float) -> FloatArray:
+def _widths(effect: FloatArray, small_sd: float, typical_sd: float, threshold: float) -> FloatArray:
     """The components' widths, about a factor of sqrt(2) apart, from well under the noise to past every effect."""
-    smallest = np.percentile(sd, 5) / 4
-    largest = 2 * max(np.abs(effect).max(), np.median(sd), threshold)
+    smallest = small_sd / 4
+    largest = 2 * max(np.abs(effect).max(), typical_sd, threshold)
     count = min(_MAX_STEPS, int(2 * np.log2(largest / smallest)) + 2)
     return np.geomspace(smallest, largest, count)
 
@@ -146,8 +148,9 @@ def fit_mixture(
     `extra_nulls` are imagined beside the real voxels. With `detached`, large effects also get components that do not
     reach down to 0, so that many large effects need not imply as many small ones.
     """
-    widths = _widths(effect, sd, threshold)
-    large = widths[widths >= 3 * np.median(sd)] if detached else widths[:0]
+    small_sd, typical_sd = np.percentile(sd, [5, 50])
+    widths = _widths(effect, small_sd, typical_sd, threshold)
+    large = widths[widths >= 3 * typical_sd] if detached else widths[:0]
     attached_ends = np.concatenate([-widths, widths])
     detached_ends = np.concatenate([-large, large])
     ends = np.concatenate([attached_ends, detached_ends])
@@ -166,67 +169,81 @@ def fit_mixture(
 
 
 class _Integrals(NamedTuple):
-    """Of the prior times one voxel's likelihood."""
+    """Of the prior's steps times each voxel's likelihood."""
 
-    above: float  # the mass past the threshold
-    below: float
-    between: float  # with the point mass
-    first: float  # the moments of the steps about the estimate, in units of its sd
-    second: float
+    above: FloatArray  # the mass past the threshold
+    below: FloatArray
+    between: FloatArray
+    first: FloatArray  # the moments about the estimate, in units of its sd
+    second: FloatArray
 
 
 class _Edge(NamedTuple):
-    """The standard normal at one edge."""
+    """Each voxel's standard normal at one edge."""
 
-    position: float
-    tail: float  # the smaller one
-    height: float
-
-
-@kernel
-def _edge(position: float) -> _Edge:
-    if abs(position) < 37:  # further out, both underflow
-        tail = math.erfc(abs(position) / math.sqrt(2)) / 2
-        height = math.exp(-position * position / 2) / math.sqrt(2 * math.pi)
-        return _Edge(position, tail, height)
-    return _Edge(position, 0.0, 0.0)
+    position: FloatArray
+    tail: FloatArray  # the smaller one
+    height: FloatArray
 
 
 @kernel
-def _integrate(z: float, sd: float, at_zero: float, steps: _Steps) -> _Integrals:
-    """Each step of the prior gives a truncated normal."""
-    above = below = first = second = 0.0
-    between = at_zero
-    low = _Edge(0.0, 0.0, 0.0)
-    for j in range(len(steps.edges)):
-        high = _edge(steps.edges[j] / sd - z)
-        if j > 0:
-            holds_peak = low.position < 0 < high.position
-            mass = 1 - low.tail - high.tail if holds_peak else abs(low.tail - high.tail)
-            density = steps.density[j - 1]
-            first += density * (low.height - high.height)
-            second += density * (mass + low.position * low.height - high.position * high.height)
-            if steps.edges[j - 1] >= steps.threshold:
-                above += density * mass
-            elif steps.edges[j] <= -steps.threshold:
-                below += density * mass
-            else:
-                between += density * mass
+def _edge(effect: float, z: FloatArray, inverse_sd: FloatArray) -> _Edge:
+    edge = _Edge(np.empty(len(z)), np.empty(len(z)), np.empty(len(z)))
+    for n in range(len(z)):
+        edge.position[n] = effect * inverse_sd[n] - z[n]
+    heights_and_tails(edge.position, edge.height, edge.tail)
+    return edge
+
+
+@ordered_kernel
+def _add_step(low: _Edge, high: _Edge, density: float, masses: FloatArray, sums: _Integrals) -> None:
+    """A step of the prior gives a truncated normal."""
+    for n in range(len(masses)):
+        holds_peak = (low.position[n] < 0) & (high.position[n] > 0)
+        tails = low.tail[n] + high.tail[n]
+        difference = abs(low.tail[n] - high.tail[n])
+        mass = 1 - tails if holds_peak else difference
+        masses[n] += density * mass
+        sums.first[n] += density * (low.height[n] - high.height[n])
+        sums.second[n] += density * (mass + low.position[n] * low.height[n] - high.position[n] * high.height[n])
+
+
+@kernel
+def _integrate(z: FloatArray, inverse_sd: FloatArray, steps: _Steps) -> _Integrals:
+    zeros = np.zeros((5, len(z)))
+    sums = _Integrals(zeros[0], zeros[1], zeros[2], zeros[3], zeros[4])
+    low = _edge(steps.edges[0], z, inverse_sd)
+    for j in range(len(steps.density)):
+        high = _edge(steps.edges[j + 1], z, inverse_sd)
+        masses = sums.between
+        if steps.edges[j] >= steps.threshold:
+            masses = sums.above
+        elif steps.edges[j + 1] <= -steps.threshold:
+            masses = sums.below
+        _add_step(low, high, steps.density[j], masses, sums)
         low = high
-    return _Integrals(above, below, between, first, second)
+    return sums
 
 
 @kernel
 def _summarise(effect: FloatArray, sd: FloatArray, steps: _Steps, out: Summaries) -> None:
-    for n in range(len(effect)):
-        z = effect[n] / sd[n]
-        at_zero = steps.null * math.exp(-z * z / 2) / (sd[n] * math.sqrt(2 * math.pi))
-        sums = _integrate(z, sd[n], at_zero, steps)
-        total = sums.above + sums.below + sums.between
-        shift = (sums.first - z * at_zero) / total
-        variance = (sums.second + z * z * at_zero) / total - shift * shift
-        out.mean[n] = effect[n] + sd[n] * shift
-        out.sd[n] = sd[n] * math.sqrt(max(variance, 1e-14))
-        out.above[n] = sums.above / total
-        out.below[n] = sums.below / total
-        out.log_odds[n] = math.log(sums.above / (sums.below + sums.between))
+    for start in range(0, len(effect), _CACHED):
+        size = min(_CACHED, len(effect) - start)
+        z = np.empty(size)
+        inverse_sd = np.empty(size)
+        for n in range(size):
+            z[n] = effect[start + n] / sd[start + n]
+            inverse_sd[n] = 1 / sd[start + n]
+        sums = _integrate(z, inverse_sd, steps)
+        for n in range(size):
+            voxel = start + n
+            at_zero = steps.null * math.exp(-z[n] * z[n] / 2) * inverse_sd[n] / math.sqrt(2 * math.pi)
+            not_above = sums.below[n] + sums.between[n] + at_zero
+            total = sums.above[n] + not_above
+            shift = (sums.first[n] - z[n] * at_zero) / total
+            variance = (sums.second[n] + z[n] * z[n] * at_zero) / total - shift * shift
+            out.mean[voxel] = effect[voxel] + sd[voxel] * shift
+            out.sd[voxel] = sd[voxel] * math.sqrt(max(variance, 1e-14))
+            out.above[voxel] = sums.above[n] / total
+            out.below[voxel] = sums.below[n] / total
+            out.log_odds[voxel] = math.log(sums.above[n] / not_above)

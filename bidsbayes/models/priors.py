@@ -1,7 +1,7 @@
 """Priors. Each turns an unshrunk estimate into posterior maps, at any level."""
 
 import numpy as np
-from scipy.special import log_expit, log_ndtr, ndtr, polygamma
+from scipy.special import log_ndtr, ndtr, ndtri, polygamma
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.errors import DataError, UsageError
@@ -128,10 +128,14 @@ def _with_real_tails(effect: FloatArray, sd: FloatArray) -> FloatArray:
     return sd * np.sqrt(1 + np.minimum((effect / sd) ** 2, 36) / 200)
 
 
-def simes_p(z: FloatArray) -> float:
-    """The two-sided p that a whole map is null. It holds when voxels are correlated (Simes 1986)."""
-    p = np.sort(2 * ndtr(-np.abs(z)))
-    return float(np.min(p * len(p) / np.arange(1, len(p) + 1)))
+def simes_p(z: FloatArray, at_most: float = 1.0) -> float:
+    """The two-sided p that a whole map is null. It holds when voxels are correlated (Simes 1986).
+
+    Only voxels whose own p is under `at_most` can bring it below that, so the others are not looked at.
+    """
+    sizes = np.abs(z)
+    p = np.sort(2 * ndtr(-sizes[sizes >= -ndtri(at_most / 2)]))
+    return float(np.min(p * len(z) / np.arange(1, len(p) + 1), initial=at_most))
 
 
 def doubt_of(z: FloatArray) -> float:
@@ -140,9 +144,7 @@ def doubt_of(z: FloatArray) -> float:
     It is 0.05 where the Simes p is 0.025, so no voxel passes 0.95 unless some voxels stand out from chance. It stops
     at 0.1, because many weak effects can be real although none stands out.
     """
-    if np.abs(z).max() > 8:  # which settles it without sorting the map
-        return 0.0
-    return float(np.clip(4 * simes_p(z) - 0.05, 0, 0.1))
+    return float(np.clip(4 * simes_p(z, at_most=0.04) - 0.05, 0, 0.1))
 
 
 def doubted(posterior: Posterior, doubt: float) -> Posterior:
@@ -152,7 +154,9 @@ def doubted(posterior: Posterior, doubt: float) -> Posterior:
     kept = 1 - doubt
     above = kept * posterior.above
     variance = kept * posterior.sd**2 + kept * doubt * posterior.mean**2
-    log_odds = np.log(kept) + log_expit(posterior.log_odds) - np.log1p(-above)
+    # Where `above` is too small for a number, the odds fall just as the probability does.
+    is_tiny = posterior.log_odds < -40
+    log_odds = np.where(is_tiny, posterior.log_odds + np.log(kept), np.log(np.maximum(above, 1e-30) / (1 - above)))
     return Posterior(kept * posterior.mean, np.sqrt(variance), above, kept * posterior.below, log_odds)
 
 

@@ -59,10 +59,13 @@ def sample_of(voxels: int) -> slice:
     return slice(None, None, max(1, voxels // _SAMPLE))
 
 
+def _lengths(residuals: FloatArray) -> FloatArray:
+    return np.maximum(np.sqrt(np.einsum("tn,tn->n", residuals, residuals)), 1e-30)
+
+
 def unit_length(residuals: FloatArray) -> FloatArray:
     """Each column scaled to length 1. A column of zeros stays as it is."""
-    lengths = np.sqrt(np.einsum("tn,tn->n", residuals, residuals))
-    return residuals / np.maximum(lengths, 1e-30)
+    return residuals / _lengths(residuals)
 
 
 def leading_directions(rows: FloatArray, count: int) -> FloatArray:
@@ -102,18 +105,20 @@ def find_shared_noise(bold: FloatArray, design: FloatArray, *, groups: IntArray 
     sample = np.ascontiguousarray(bold[:, chosen])
     weights = _volume_weights(sample, designs[0])
     bases = each(Basis.of, designs * weights[:, None])
+    row_weights = weights.astype(np.float32)[:, None]
 
     def residuals(block: Block, values: FloatArray) -> FloatArray:
-        _, left = bases[block.group].split(block.of(values) * weights[:, None])
-        return unit_length(left)
+        _, left = bases[block.group].split(block.of(values) * row_weights)
+        return left
 
     count = min(RUN_PATTERNS, min(basis.dof for basis in bases) // 2)
-    sampled = np.hstack([residuals(block, sample) for block in blocks_of(groups[chosen])])
+    sampled = np.hstack([unit_length(residuals(block, sample)) for block in blocks_of(groups[chosen])])
     directions = leading_directions(sampled, count)
     patterns = np.empty((count, bold.shape[1]), np.float32)
 
     def project(block: Block) -> None:
-        patterns[:, block.voxels] = directions @ residuals(block, bold)
+        left = residuals(block, bold)
+        patterns[:, block.voxels] = directions @ left / _lengths(left)
 
     each(project, blocks_of(groups))
     return SharedNoise(patterns)
