@@ -10,12 +10,14 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
+from isal import igzip, isal_zlib
 
 from bidsbayes.common.arrays import Array
 from bidsbayes.space.volume import Grid
 
 Columns = Mapping[str, Any]
+_GZIP = 31  # zlib's code for that wrapper
+_MOST_AT_ONCE = 2**28  # bytes that are reserved on a file's own word
 _FORMULA = re.compile(r"'*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?")
 
@@ -35,9 +37,14 @@ def image_bytes(volume: Array, grid: Grid, tr: float | None = None) -> bytes:
     return igzip.compress(header.binaryblock + bytes(4) + volume.tobytes(order="F"), 1, mtime=0)
 
 
-def load_image(path: Path) -> tuple[Grid, Array]:
-    image = nib.Nifti1Image.from_bytes(igzip.decompress(path.read_bytes()))
-    return Grid.of(image.header), np.asanyarray(image.dataobj)
+def load_image(path: Path) -> Array:
+    """The values of a file from `image_bytes`."""
+    packed = path.read_bytes()
+    stated_size = int.from_bytes(packed[-4:], "little")  # knowing it saves copies
+    content = isal_zlib.decompress(packed, _GZIP, min(stated_size, _MOST_AT_ONCE) + 1)
+    header = nib.Nifti1Header(content[: nib.Nifti1Header.sizeof_hdr])
+    values = np.frombuffer(content, header.get_data_dtype(), offset=header.get_data_offset())
+    return values.reshape(header.get_data_shape(), order="F")
 
 
 def _cell(value: Any) -> str:

@@ -35,8 +35,7 @@ def load_map(path: Path, domain: Domain, *, several: bool = False) -> Array:
     if isinstance(domain, Surface):
         rows = load_surface(path, domain.layout)[:, domain.ids]
         return rows if several or len(rows) > 1 else rows[0]
-    _, volume = load_image(path)
-    return as_voxels(domain).gather(volume)
+    return as_voxels(domain).gather(load_image(path))
 
 
 def _grey_levels(background: Array, inside: Array) -> Array:

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -166,8 +166,9 @@ class Stored:
 
     def map(self, key: Key) -> Array:
         """(voxels,) or (volumes, voxels)."""
-        with _reading(self.path(key)) as path:
-            return load_map(path, self.domain, several=key.suffix == "components")
+        if key.suffix == "statmap":
+            return _recent_map(self, key).copy()
+        return _read_map(self, key)
 
     def table(self, key: Key) -> dict[str, list[str]]:
         with _reading(self.path(key)) as path:
@@ -193,6 +194,14 @@ class Stored:
             common = to_json(from_json(Sidecar, sidecar))
             result.add(key, self.path(key), {name: value for name, value in sidecar.items() if name not in common})
         return result
+
+
+def _read_map(stored: Stored, key: Key) -> Array:
+    with _reading(stored.path(key)) as path:
+        return load_map(path, stored.domain, several=key.suffix == "components")
+
+
+_recent_map = lru_cache(16)(_read_map)  # combining and the report each ask for a map several times in a row
 
 
 def stored_results(root: Path, subject: str | None) -> list[Stored]:

@@ -10,13 +10,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.image import BboxImage
-from matplotlib.transforms import Bbox, TransformedBbox
+from matplotlib.patches import Circle
 
 from bidsbayes.common.arrays import Array, FloatArray
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.figures import WIDTH, encode
 from bidsbayes.report.glass import draw_glass
+from bidsbayes.report.raster import Box, Raster
 from bidsbayes.report.views.cortex import Cortex
 from bidsbayes.report.views.slices import Slices
 from bidsbayes.report.views.strip import Strip, View
@@ -86,31 +86,30 @@ def _height(strip: Strip) -> float:
     return min((WIDTH - 0.4) * rows / columns, 2.2)
 
 
-def _label(axes: Axes, strip: Strip) -> None:
-    style: dict[str, Any] = {"color": "#c8c8c8", "transform": axes.transAxes, "size": 7.5}
+def _label(figure: Figure, strip: Strip, box: Box) -> None:
+    style: dict[str, Any] = {"color": "#c8c8c8", "transform": figure.dpi_scale_trans, "size": 7.5}
     for panel, (start, end) in zip(strip.panels, pairwise(strip.edges), strict=True):
-        axes.text((start + end) / 2, 1.01, panel.title, ha="center", va="bottom", **style)
-    axes.text(0, 0.5, strip.panels[0].sides[0], ha="right", va="center", **style)
-    axes.text(1, 0.5, strip.panels[-1].sides[1], ha="left", va="center", **style)
+        figure.text(*box.at((start + end) / 2, 1.01), panel.title, ha="center", va="bottom", **style)
+    figure.text(*box.at(0, 0.5), strip.panels[0].sides[0], ha="right", va="center", **style)
+    figure.text(*box.at(1, 0.5), strip.panels[-1].sides[1], ha="left", va="center", **style)
 
 
-def draw_strip(figure: Figure, strip: Strip, layers: Sequence[Layer], room: tuple[float, float, float, float]) -> None:
-    """As large as fits in the `room`: its left, bottom, width and height in inches."""
-    left, bottom, most_width, most_height = room
+def _mark_peaks(figure: Figure, strip: Strip, box: Box) -> None:
     rows, columns = strip.places.shape
-    height = min(most_width * rows / columns, most_height)
-    width = height * columns / rows
-    axes = axes_at(figure, left + (most_width - width) / 2, bottom + (most_height - height) / 2, width, height)
-    axes.imshow(painted(strip, layers), aspect="auto", interpolation="nearest")
-    axes.set_axis_off()
-    _label(axes, strip)
     for panel, start in zip(strip.panels, strip.edges, strict=False):
         if panel.mark:
-            x = start * columns + panel.mark[1]
-            y = (rows - len(panel.places)) // 2 + panel.mark[0]
-            axes.plot(
-                x, y, "o", markersize=11, markerfacecolor="none", markeredgecolor="#6eff8c", scalex=False, scaley=False
-            )
+            row = (rows - len(panel.places)) // 2 + panel.mark[0]
+            centre = box.at(start + (panel.mark[1] + 0.5) / columns, 1 - (row + 0.5) / rows)
+            figure.add_artist(Circle(centre, 0.076, fill=False, color="#6eff8c", transform=figure.dpi_scale_trans))
+
+
+def draw_strip(figure: Figure, strip: Strip, layers: Sequence[Layer], room: Box) -> None:
+    """As large as fits in the `room`."""
+    rows, columns = strip.places.shape
+    box = room.fitting(columns, rows)
+    figure.add_artist(Raster(painted(strip, layers), box))
+    _label(figure, strip, box)
+    _mark_peaks(figure, strip, box)
 
 
 def _draw_row(figure: Figure, bottom: float, strips: Sequence[Strip], layers: Sequence[Layer]) -> None:
@@ -123,7 +122,7 @@ def _draw_row(figure: Figure, bottom: float, strips: Sequence[Strip], layers: Se
     bottom += _BAR_ROOM
     for strip in reversed(strips):
         height = _height(strip)
-        draw_strip(figure, strip, layers, (0.2, bottom, WIDTH - 0.4, height))
+        draw_strip(figure, strip, layers, Box(0.2, bottom, WIDTH - 0.4, height))
         bottom += height + _TITLE_ROOM
 
 
@@ -191,21 +190,17 @@ class Brain:
         signed = positive.levels() * positive.opacity - negative.levels() * negative.opacity
         stops = np.linspace(0, 1, 128)
         colours = ListedColormap([*negative.colour_map(stops[::-1]), *positive.colour_map(stops)])
-        for axis in range(3):
-            axes = axes_at(figure, 0.9 + 2.8 * axis, figure.get_figheight() - _GLASS, 2.6, _GLASS - 0.08)
-            draw_glass(axes, slices, axis, signed, self.underlay.in_mni, cmap=colours, vmin=-1, vmax=1)
+        rooms = [Box(0.9 + 2.8 * axis, figure.get_figheight() - _GLASS, 2.6, _GLASS - 0.08) for axis in range(3)]
+        draw_glass(figure, rooms, slices, signed, colours, self.underlay.in_mni)
         return figure
 
 
 def _colour_bar(figure: Figure, layer: Layer, left: float, bottom: float, width: float) -> None:
-    """Placed in inches, and without axes of its own, which take longer to make than to draw."""
-    inches = figure.dpi_scale_trans
-    box = TransformedBbox(Bbox.from_bounds(left, bottom, width, 0.11), inches)
-    bar = BboxImage(box, interpolation="nearest")
-    bar.set_data(layer.colour_map(np.linspace(0, 1, 128), bytes=True)[None])
-    figure.add_artist(bar)
+    """Placed in inches."""
+    colours = layer.colour_map(np.linspace(0, 1, 128), bytes=True)
+    figure.add_artist(Raster(colours[None], Box(left, bottom, width, 0.11)))
     low, high = layer.limits
-    style: dict[str, Any] = {"color": "white", "transform": inches, "size": 8}
+    style: dict[str, Any] = {"color": "white", "transform": figure.dpi_scale_trans, "size": 8}
     for value, text in layer.ticks or [(value, f"{value:.3g}") for value in (low, high)]:
         figure.text(left + width * (value - low) / (high - low), bottom - 0.05, text, ha="center", va="top", **style)
     figure.text(left - 0.11, bottom + 0.055, layer.label, ha="right", va="center", **style)

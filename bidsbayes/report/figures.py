@@ -3,15 +3,16 @@
 import base64
 import io
 import warnings
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
 from bidsbayes.report.blocks import Picture, PrintFile
+from bidsbayes.report.png import png_bytes
 
 BLUE = "#2166ac"
 ORANGE = "#e08214"
@@ -79,7 +80,7 @@ def _rendered(figure: Figure, dpi: int) -> Image.Image:
 
 def _data_uri(image: Image.Image) -> str:
     out = io.BytesIO()
-    image.save(out, "WEBP", quality=92, method=1)
+    image.save(out, "WEBP", quality=92, method=0)
     return "data:image/webp;base64," + base64.b64encode(out.getvalue()).decode()
 
 
@@ -91,6 +92,5 @@ def encode(figure: Figure) -> str:
 def for_print(figure: Figure, title: str, caption: str, name: str) -> Picture:
     """A picture that is also a file of that name, at 300 dots an inch for a width of 8 inches."""
     image = _rendered(figure, 240)
-    out = io.BytesIO()
-    image.save(out, "PNG", compress_level=1, compress_type=zlib.Z_RLE, dpi=(300, 300))
-    return Picture(title, caption, _data_uri(image.reduce(2)), file=PrintFile(name, out.getvalue()))
+    file = PrintFile(name, png_bytes(np.asarray(image), dpi=300))
+    return Picture(title, caption, _data_uri(image.reduce(2)), file=file)

@@ -17,6 +17,7 @@ from bidsbayes.report.brain import Brain, axes_at, draw_strip
 from bidsbayes.report.contrasts import axis_label, figure_name, findings_layers
 from bidsbayes.report.courses import Course
 from bidsbayes.report.figures import BLUE, GREY, RED, WIDTH, for_print, short
+from bidsbayes.report.raster import Box
 
 _ROW = 1.85  # inches
 _BRAIN = 4.7
@@ -35,7 +36,7 @@ def _picture(stored: Stored, brain: Brain, contrast: ContrastFacts, plot: Plotte
         ground = Rectangle((0, bottom + 0.02), width, _ROW - 0.04, color="black", zorder=-1)
         figure.add_artist(ground).set_transform(figure.dpi_scale_trans)
         if strip := brain.through(int(position)):
-            draw_strip(figure, strip, layers, (0.2, bottom + 0.06, width - 0.4, _ROW - 0.3))
+            draw_strip(figure, strip, layers, Box(0.2, bottom + 0.06, width - 0.4, _ROW - 0.3))
         if plot:
             left, right = (
                 axes_at(figure, _BRAIN + at, bottom + 0.42, size, _ROW - 0.68)
@@ -50,12 +51,15 @@ def _picture(stored: Stored, brain: Brain, contrast: ContrastFacts, plot: Plotte
 def _draw_conditions(effects: Axes, responses: Axes, courses: Mapping[str, Course], unit: str) -> None:
     for row, course in enumerate(courses.values()):
         colour = colormaps["tab10"](row % 10)
-        effects.errorbar(course.effect, row, xerr=1.96 * course.sd, fmt="o", color=colour, markersize=3.5)
+        interval = course.effect + 1.96 * course.sd * np.array([-1, 0, 1])
+        effects.plot(interval, [row] * 3, "o-", markevery=[1], color=colour, markersize=3.5)
         responses.plot(course.seconds, course.fitted, color=colour, linewidth=1)
         responses.plot(course.seconds, course.measured, "o", color=colour, markersize=2.5)
     effects.set_yticks(range(len(courses)), [short(name, 13) for name in courses], size=7 if len(courses) > 6 else 8)
     effects.axvline(0, color=GREY, linewidth=0.8)
     effects.set(ylim=(max(len(courses), 1) - 0.5, -0.5), xlabel=f"Effect {unit}")
+    effects.locator_params(axis="x", nbins=4)
+    responses.locator_params(axis="y", nbins=4)
     responses.axhline(0, color=GREY, linewidth=0.8)
     responses.set(xlabel="Seconds from onset", ylabel=f"Signal {unit}")
 

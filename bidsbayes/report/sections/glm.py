@@ -105,6 +105,7 @@ def _draw_shrinkage(panel: Axes, stored: Stored, contrast: ContrastFacts) -> Non
     limit = 1.1 * np.percentile(np.abs(effect), 99.9) + 1e-12
     limits = (-limit, limit)
     panel.plot(limits, limits, color="#222", linewidth=0.6)
+    panel.locator_params(nbins=4)
     panel.set(title=short(contrast.name, 24), xlabel=axis_label(stored, "Estimate"), xlim=limits, ylim=limits)
 
 
@@ -128,12 +129,14 @@ def _classes(stored: Stored) -> Picture:
     times = stored.facts(RunFacts).times
     rows = len(kept.classes)
     figure, axes = panels(rows, 2, 0.7 + 1.3 * rows, gap=0.4, sharey="row", sharex=True)
+    axes[0].locator_params(axis="x", nbins=4)
     for row, classes, courses in zip(axes.reshape(rows, 2), kept.classes, kept.class_courses, strict=True):
         for side, (level, colour) in enumerate(_CLASSES):
             measured, fitted = courses[side]
             row[side].plot(times, measured, color=GREY)
             row[side].plot(times, fitted, color=colour)
             row[side].set_title(f"{short(classes.name, 24)}: {classes.sizes[side]:,} voxels of {level} probability")
+        row[0].locator_params(axis="y", nbins=3)
         row[0].set_ylabel(axis_label(stored, "Signal"))
     for panel in axes[-2:]:
         panel.set_xlabel("Time (s)")

@@ -33,6 +33,21 @@ def _head_corners(anatomy: Anatomy) -> FloatArray:
     return corners @ anatomy.affine.T
 
 
+def _along_axes(volume: Array, indices: list[FloatArray]) -> Array:
+    """Linear interpolation at every combination of three lists of indices, one axis at a time, with 0 outside."""
+    for axis in sorted(range(3), key=lambda axis: len(indices[axis])):
+        last = volume.shape[axis] - 1
+        at = np.expand_dims(indices[axis], other_axes(axis))
+        is_inside = (at >= 0) & (at <= last)
+        below = np.floor(at).clip(0, last).astype(int)
+        share = (at - below).astype(np.float32)
+        chosen = [slice(None)] * axis
+        low = volume[*chosen, below.ravel()]
+        high = volume[*chosen, np.minimum(below.ravel() + 1, last)]
+        volume = low * ((1 - share) * is_inside) + high * (share * is_inside)
+    return np.rint(volume).astype(np.uint8)
+
+
 class Slices:
     """Its volumes are upright: their axes run to the right, the front and the top, as nearly as the grid allows."""
 
@@ -73,9 +88,13 @@ class Slices:
         """Levels up to 255 at every combination of three lists of indices, which may be fractions."""
         if self._anatomy is None:
             return self._background[np.ix_(*(np.rint(own).astype(int) for own in indices))]
+        mapping = np.linalg.solve(self._anatomy.affine, self.affine)
+        steps = np.diagonal(mapping)[:3]
+        if np.allclose(mapping[:3, :3], np.diag(steps), atol=1e-6):
+            along = [own * step + start for own, step, start in zip(indices, steps, mapping[:3, 3], strict=True)]
+            return _along_axes(self._anatomy.grey, along)
         from scipy.ndimage import map_coordinates
 
-        mapping = np.linalg.solve(self._anatomy.affine, self.affine)
         points = np.tensordot(mapping[:3, :3], np.meshgrid(*indices, indexing="ij"), axes=1)
         return map_coordinates(self._anatomy.grey, points + mapping[:3, 3, None, None, None], order=1)
 

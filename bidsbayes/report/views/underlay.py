@@ -25,10 +25,15 @@ class Underlay:
     in_mni: bool
 
 
+def nilearn_file(*parts: str) -> Path:
+    """A file of that package, found without importing it."""
+    package = importlib.util.find_spec("nilearn")
+    return Path(str(package and package.origin)).parent.joinpath(*parts)
+
+
 def _template_image() -> Any:
     """nilearn's. Importing it takes a second, so its file is taken directly where it is known to lie."""
-    package = importlib.util.find_spec("nilearn")
-    shipped = Path(str(package and package.origin)).parent / "datasets" / "data" / _TEMPLATE_FILE
+    shipped = nilearn_file("datasets", "data", _TEMPLATE_FILE)
     if shipped.is_file():
         return nib.load(shipped)
     from nilearn.datasets import load_mni152_template
