@@ -9,7 +9,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, partial
 from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from bidsbayes.common.errors import UsageError
 
@@ -18,7 +18,16 @@ Value = TypeVar("Value")
 
 _limit: list[int] = []  # the counts of the `threads` blocks that are open
 _worker = threading.local()
-_slots: list[threading.Semaphore] = []  # of the threads that may run, while a task is in the `background`
+
+
+class _Shares(NamedTuple):
+    """Of the threads, while tasks may run in the `background`."""
+
+    of_all: threading.Semaphore
+    of_background: threading.Semaphore  # all but the one that starts the tasks
+
+
+_shares: list[_Shares] = []
 
 
 def _control_groups(membership: Path) -> set[Path]:
@@ -103,7 +112,7 @@ def _mark_busy() -> None:
 
 
 def _in_slot(function: Callable[[Item], Value], item: Item) -> Value:
-    with _slots[-1] if _slots else nullcontext():
+    with _shares[-1].of_all if _shares else nullcontext():
         return function(item)
 
 
@@ -128,34 +137,39 @@ def spans(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-def meanwhile(main: Callable[[], Value], side: Callable[[], object]) -> Value:
-    """Run `main`, with `side` on a spare thread if there is one. `side` only saves time, and may be left out."""
+@contextmanager
+def spare_thread() -> Iterator[Callable[[Callable[[], object]], object]]:
+    """Gives a function that takes tasks which only save time. Without a thread to spare, they are left out."""
     if thread_count() < 2:
-        return main()
+        yield lambda _: None
+        return
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(side)
-        return main()
+        yield pool.submit
 
 
 @contextmanager
 def sharing_threads() -> Iterator[None]:
     """Within a block, `each` gives up one of its threads for as long as a task runs in the `background`."""
-    _slots.append(threading.Semaphore(thread_count()))
+    count = thread_count()
+    _shares.append(_Shares(threading.Semaphore(count), threading.Semaphore(max(count - 1, 1))))
     try:
         yield
     finally:
-        _slots.pop()
+        _shares.pop()
 
 
 def background(task: Callable[[], Value]) -> "Future[Value]":
-    """Start a task that only reads, on one thread. The process does not wait for it when it is stopped."""
+    """Start a task on one thread, as soon as one is spare. The process does not wait for it when it is stopped."""
     future: Future[Value] = Future()
+    turn = _shares[-1].of_background if _shares else nullcontext()
 
     def run() -> None:
         _mark_busy()
         try:
-            future.set_result(_in_slot(lambda _: task(), None))
-        except Exception as error:
+            with turn:
+                value = _in_slot(lambda _: task(), None)
+            future.set_result(value)
+        except BaseException as error:
             future.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()

@@ -70,6 +70,7 @@ def guarded(command: Callable[[], int]) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours: collecting the imported libraries' objects would take half a second
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        sys.setswitchinterval(2e-4)  # so that a thread which inflates a file does not wait for one that imports
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
     return guarded(lambda: _run(argv))

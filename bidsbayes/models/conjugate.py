@@ -10,7 +10,7 @@ With T dimensions and noise correlation B:
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.errors import DataError
@@ -90,7 +90,12 @@ def fit_conjugate(data: FloatArray, design: FloatArray, correlation: FloatArray 
     power = (volumes + excess + 1) / 2
     b = (excess - 1) * energy / white.trace
     q = np.sum(white.data**2, axis=0) - explained
-    constant = gammaln(power) - gammaln((excess + 1) / 2) - volumes / 2 * np.log(np.pi * b) - white.log_determinant / 2
+    constant = (
+        scipy.special.gammaln(power)
+        - scipy.special.gammaln((excess + 1) / 2)
+        - volumes / 2 * np.log(np.pi * b)
+        - white.log_determinant / 2
+    )
     log_evidence = constant + occam - power * np.log1p(q / b)
     fitted = x @ coefficients.T
     snr = np.sum(fitted**2, axis=0) / (energy - np.sum(y * fitted, axis=0) / excess)

@@ -9,9 +9,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.random import Generator
-from scipy.fft import irfft, next_fast_len, rfft
-from scipy.linalg import eigh
 
 from bidsbayes.common.arrays import Array, FloatArray
 from bidsbayes.common.errors import DataError
@@ -88,7 +87,7 @@ def fit_convolutive(
             f"{components} filters of {lags} samples are too many for {samples} samples. Ask for fewer or shorter ones."
         )
     reduced, noise_sd = _leading_subspace(data, components * lags)
-    length = next_fast_len(samples + lags, real=True) if pad else samples
+    length = scipy.fft.next_fast_len(samples + lags, real=True) if pad else samples
     reduced = np.pad(reduced, ((0, length - samples), (0, 0)))
     last_l1 = max(l1 * noise_sd, 1e-3 * np.abs(reduced).max())
     run = partial(_run_from_random_start, data=reduced, size=components, lags=lags, last_l1=last_l1, advance=advance)
@@ -124,13 +123,13 @@ def least_squares_filters(data: FloatArray, sources: FloatArray, lags: range) ->
 
 def normal_equations(spectra: Array, filters: FloatArray, length: int) -> tuple[Array, Array]:
     """A^H A and A^H y at each frequency, for (bins, channels) spectra."""
-    adjoint = rfft(filters, length, axis=1).transpose(1, 0, 2).conj()
+    adjoint = scipy.fft.rfft(filters, length, axis=1).transpose(1, 0, 2).conj()
     return adjoint @ adjoint.conj().mT, np.einsum("fdm,fm->df", adjoint, spectra)
 
 
 def source_gradient(second: Array, cross: Array, sources: FloatArray) -> FloatArray:
     """Of half the squared error, from the `normal_equations`."""
-    return irfft(np.einsum("fde,ef->df", second, rfft(sources)) - cross, sources.shape[1])
+    return scipy.fft.irfft(np.einsum("fde,ef->df", second, scipy.fft.rfft(sources)) - cross, sources.shape[1])
 
 
 def _leading_subspace(data: FloatArray, parameters: int) -> tuple[FloatArray, float]:
@@ -154,7 +153,7 @@ def _run_from_random_start(
 ) -> _Run:
     """Update `size` sources and their filters in turn, while l1 falls geometrically to `last_l1`."""
     length, channels = data.shape
-    spectra = rfft(data, axis=0)
+    spectra = scipy.fft.rfft(data, axis=0)
     filters = rng.standard_normal((size, lags, channels))
     filters /= np.linalg.norm(filters, axis=(1, 2), keepdims=True)
     sources = np.zeros((size, length))
@@ -163,7 +162,7 @@ def _run_from_random_start(
     trace = []
     for sweep in range(SWEEPS):
         second, cross = normal_equations(spectra, filters, length)
-        silencing_l1 = np.abs(irfft(cross, length)).max()  # at this, every source would be 0
+        silencing_l1 = np.abs(scipy.fft.irfft(cross, length)).max()  # at this, every source would be 0
         if sweep < 3:
             first_l1 = max(first_l1, silencing_l1 / 2)
         cooled = first_l1 * (last_l1 / first_l1) ** min(1, sweep / _COOLING)
@@ -243,7 +242,7 @@ def shrink_filters(found: Components, data: FloatArray, noise: FloatArray) -> Co
     sources, lags, channels = found.filters.shape
     seen = found.filters.reshape(sources * lags, channels).astype(np.float64)
     null = _chance_covariance(found.courses.T, lags, len(data), noise, found.explained.sum())
-    ratios, directions = eigh(seen @ seen.T / channels, null)
+    ratios, directions = scipy.linalg.eigh(seen @ seen.T / channels, null)
     kept = 1 - 1 / np.maximum(ratios, 1)
     shrunk = (null @ directions * kept) @ directions.T @ seen
     filters = shrunk.reshape(found.filters.shape).astype(found.filters.dtype)

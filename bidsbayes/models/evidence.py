@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.errors import UsageError
@@ -270,8 +270,8 @@ def prior_share(log_bayes_factor: FloatArray, extra_nulls: float = 0.0) -> float
     high = 30.0
     for _ in range(30):  # bisect on the log odds, for the share that equals the mean posterior probability
         log_odds = (low + high) / 2
-        if expit(log_bayes_factor + log_odds).sum() + 1 > expit(log_odds) * voxels:
+        if scipy.special.expit(log_bayes_factor + log_odds).sum() + 1 > scipy.special.expit(log_odds) * voxels:
             low = log_odds
         else:
             high = log_odds
-    return float(expit(log_odds))
+    return float(scipy.special.expit(log_odds))

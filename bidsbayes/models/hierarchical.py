@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri_exp
+import scipy
 
 from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
 from bidsbayes.common.errors import UsageError
@@ -124,4 +124,4 @@ def _estimate(weights: FloatArray, index: int, posteriors: Posteriors, *, is_mix
 
 def _tail_z(posteriors: Posteriors, index: int) -> FloatArray:
     log_tail = np.minimum(posteriors.log_tail[:, index], -1e-12)
-    return -posteriors.side[:, index] * ndtri_exp(log_tail)
+    return -posteriors.side[:, index] * scipy.special.ndtri_exp(log_tail)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.noise import NoiseModel
@@ -88,7 +88,7 @@ class RunEvidence:
 
 def _judge(pooled: FloatArray) -> Timing:
     """A small gain in evidence buys no power, and noise alone gives some, so only a large one moves the delay."""
-    log_factors = logsumexp(pooled, axis=1) - np.log(len(_SIZES))
+    log_factors = scipy.special.logsumexp(pooled, axis=1) - np.log(len(_SIZES))
     scores = np.maximum(log_factors - _NOTABLE, 0).mean(axis=1)
     as_given = scores[DELAYS == 0][0]
     by_chance = max(0.02, 30 / pooled.shape[-1])

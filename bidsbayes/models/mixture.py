@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtr
+import scipy
 
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.jit import kernel, ordered_kernel
@@ -67,13 +67,15 @@ def _far_log_odds(effect: FloatArray, sd: FloatArray, steps: _Steps) -> FloatArr
         masses = np.log(steps.density)[:, None] + _log_between(edges[:-1], edges[1:])
     at_zero = np.log(steps.null / sd) - (effect / sd) ** 2 / 2 - np.log(2 * np.pi) / 2
     above = steps.edges[:-1] >= steps.threshold
-    return logsumexp(masses[above], axis=0) - np.logaddexp(logsumexp(masses[~above], axis=0), at_zero)
+    return scipy.special.logsumexp(masses[above], axis=0) - np.logaddexp(
+        scipy.special.logsumexp(masses[~above], axis=0), at_zero
+    )
 
 
 def _log_between(low: FloatArray, high: FloatArray) -> FloatArray:
     """ln(Phi(high) - Phi(low)), taken in whichever tail is exact."""
-    near = log_ndtr(np.where(low > 0, -low, high))
-    distant = log_ndtr(np.where(low > 0, -high, low))
+    near = scipy.special.log_ndtr(np.where(low > 0, -low, high))
+    distant = scipy.special.log_ndtr(np.where(low > 0, -high, low))
     return near + np.log(np.maximum(-np.expm1(distant - near), 1e-300))
 
 
@@ -105,7 +107,9 @@ class _Cells:
         far = ends / self.sd[:, None]
         # Reflecting negative effects keeps both terms in the lower tail, where their difference is exact.
         sign = np.where(z > 0, 1.0, -1.0)
-        uniform = np.abs(ndtr(sign * (far - z)) - ndtr(sign * (near - z))) / np.abs(far - near)
+        uniform = np.abs(scipy.special.ndtr(sign * (far - z)) - scipy.special.ndtr(sign * (near - z))) / np.abs(
+            far - near
+        )
         return np.hstack([np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), uniform])
 
 

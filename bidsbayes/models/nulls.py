@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.random import Generator
-from scipy.special import bdtrc, ndtr
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.group_noise import Maps, residuals
@@ -77,7 +77,7 @@ class Rate:
 
 def _tail_rate(cut: float, observed: FloatArray) -> Rate:
     """From each map's share of voxels past a cut. Voxels share their noise, so chance is judged between maps."""
-    nominal = 2 * float(ndtr(-cut))
+    nominal = 2 * float(scipy.special.ndtr(-cut))
     error = observed.std(ddof=1) / np.sqrt(len(observed))
     limit = _Z_CUTS[cut] * nominal + 2 * error
     return Rate(f"|z| > {cut}", float(observed.mean()), nominal, float(limit))
@@ -86,7 +86,7 @@ def _tail_rate(cut: float, observed: FloatArray) -> Rate:
 def _finding_rate(maps: list[NullMap]) -> Rate:
     """The share of maps with a finding. Its limit is the binomial's 95th percentile."""
     counts: IntArray = np.arange(len(maps) + 1)
-    most = counts[bdtrc(counts, len(maps), _MAPS_WITH_FINDINGS) < 0.05][0]
+    most = counts[scipy.special.bdtrc(counts, len(maps), _MAPS_WITH_FINDINGS) < 0.05][0]
     share = float(np.mean([null.found > 0 for null in maps]))
     return Rate("maps with any finding", share, _MAPS_WITH_FINDINGS, float(most / len(maps)))
 

@@ -8,7 +8,7 @@ import threading
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betainc
+import scipy
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.noise import NoiseModel, class_grid
@@ -154,7 +154,9 @@ class RunShapes:
         null = self._series_null.score(series)
         dof = self._series_fit.basis.dof
         tested = self.dof - dof
-        p_by_class = betainc(dof / 2, tested / 2, np.minimum(full.energy / null.energy, 1))  # the tail of F
+        p_by_class = scipy.special.betainc(
+            dof / 2, tested / 2, np.minimum(full.energy / null.energy, 1)
+        )  # the tail of F
         # The best class alone would pass too many regions, so p is averaged over the classes.
         p = np.sum(p_by_class * full.responsibilities(np.ones(len(p_by_class))), axis=0)
         classes = full.log_likelihood.argmax(axis=0)

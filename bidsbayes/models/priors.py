@@ -1,7 +1,7 @@
 """Priors. Each turns an unshrunk estimate into posterior maps, at any level."""
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri, polygamma
+import scipy
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.errors import DataError, UsageError
@@ -37,12 +37,19 @@ def check_estimate(estimate: Estimate, threshold: float) -> None:
 def _unshrunk(estimate: Estimate, threshold: float) -> Posterior:
     z_above = estimate.z_beyond(threshold, 1)
     z_below = estimate.z_beyond(threshold, -1)
-    log_odds = log_ndtr(z_above) - log_ndtr(-z_above)
+    log_odds = scipy.special.log_ndtr(z_above) - scipy.special.log_ndtr(-z_above)
 
     def below_odds(voxels: IntArray) -> FloatArray:
-        return log_ndtr(z_below[voxels]) - log_ndtr(-z_below[voxels])
+        return scipy.special.log_ndtr(z_below[voxels]) - scipy.special.log_ndtr(-z_below[voxels])
 
-    return Posterior(estimate.effect, np.sqrt(estimate.variance), ndtr(z_above), ndtr(z_below), log_odds, below_odds)
+    return Posterior(
+        estimate.effect,
+        np.sqrt(estimate.variance),
+        scipy.special.ndtr(z_above),
+        scipy.special.ndtr(z_below),
+        log_odds,
+        below_odds,
+    )
 
 
 def flat(estimate: Estimate, threshold: float) -> Posterior:
@@ -112,7 +119,9 @@ def _moderated_sd(estimate: Estimate) -> FloatArray | float:
     if dof > _FEW_DOF:
         return 0.0
     log_variance = np.log(estimate.variance)
-    prior_dof = 1 + 2 / max(np.var(log_variance) - polygamma(1, dof / 2), 0.02)  # inverts the trigamma function
+    prior_dof = 1 + 2 / max(
+        np.var(log_variance) - scipy.special.polygamma(1, dof / 2), 0.02
+    )  # inverts the trigamma function
     return np.sqrt((prior_dof * np.exp(log_variance.mean()) + dof * estimate.variance) / (prior_dof + dof))
 
 
@@ -134,7 +143,7 @@ def simes_p(z: FloatArray, at_most: float = 1.0) -> float:
     Only voxels whose own p is under `at_most` can bring it below that, so the others are not looked at.
     """
     sizes = np.abs(z)
-    p = np.sort(2 * ndtr(-sizes[sizes >= -ndtri(at_most / 2)]))
+    p = np.sort(2 * scipy.special.ndtr(-sizes[sizes >= -scipy.special.ndtri(at_most / 2)]))
     return float(np.min(p * len(z) / np.arange(1, len(p) + 1), initial=at_most))
 
 

@@ -4,7 +4,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.jit import kernel
@@ -55,14 +55,14 @@ def significance(values: ByTest, n: int) -> ByTest:
     return ByTest(
         dependence=_periodogram_table(n).at(values.dependence),
         correlation=_durbin_watson_table(n).at(values.correlation),
-        normality=-special.log_ndtr(score) / np.log(10),
+        normality=-scipy.special.log_ndtr(score) / np.log(10),
     )
 
 
 @cache
 def _shapiro_weights(n: int) -> FloatArray:
     """Royston's approximation to the weights of the order statistics."""
-    scores = special.ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
+    scores = scipy.special.ndtri((np.arange(1, n + 1) - 0.375) / (n + 0.25))
     corrections = [np.polyval(_SECOND_LAST_WEIGHT, n**-0.5), np.polyval(_LAST_WEIGHT, n**-0.5)]
     ends = scores[-2:] / np.linalg.norm(scores) + corrections
     inner = scores[2:-2]
@@ -75,8 +75,8 @@ def _periodogram_table(n: int) -> _Table:
     """Kolmogorov's test: the exact one-sided law, doubled, in the tail, and elsewhere the corrected limit."""
     points = (n - 1) // 2 - 1  # the cumulative periodogram is that many ordered uniform numbers
     distance = np.linspace(0, 1, 400) ** 2
-    one_sided = special.smirnov(points, distance)
-    limit = special.kolmogorov(distance * (points**0.5 + 0.12 + 0.11 / points**0.5))
+    one_sided = scipy.special.smirnov(points, distance)
+    limit = scipy.special.kolmogorov(distance * (points**0.5 + 0.12 + 0.11 / points**0.5))
     p = np.where(one_sided < 0.05, 2 * one_sided, np.maximum(limit, 0.1))
     return _Table.of(distance, np.minimum.accumulate(p))
 
@@ -90,7 +90,7 @@ def _durbin_watson_table(n: int) -> _Table:
     a = mean * size
     b = (1 - mean) * size
     d = np.linspace(0, 4, 8001)
-    return _Table.of(d, 2 * np.minimum(special.betainc(a, b, d / 4), special.betainc(b, a, 1 - d / 4)))
+    return _Table.of(d, 2 * np.minimum(scipy.special.betainc(a, b, d / 4), scipy.special.betainc(b, a, 1 - d / 4)))
 
 
 @kernel

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.random import Generator
-from scipy.special import chdtrc
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.jit import kernel
@@ -52,7 +52,7 @@ class Series:
     @property
     def p(self) -> float:
         """Fisher's combination of the series' tests for any response."""
-        return float(chdtrc(2 * len(self.log_p), -2 * self.log_p.sum()))
+        return float(scipy.special.chdtrc(2 * len(self.log_p), -2 * self.log_p.sum()))
 
 
 @dataclass(frozen=True)

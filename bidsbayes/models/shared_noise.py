@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtri, stdtrit
+import scipy
 
 from bidsbayes.common.arrays import Array, BoolArray, FloatArray, IntArray
 from bidsbayes.models.arguments import checked_designs
@@ -186,8 +186,8 @@ def chance_part(scores: FloatArray, shared: SharedNoise, dof: float) -> Chance:
     amounts = _robust_amounts(sample, rows)
 
     # Amounts that chance would hardly give, together or one by one, are mostly effects that resemble the patterns.
-    amounts /= max(1.0, np.mean(amounts**2) / fdtri(count, dof, 0.999))
-    limit = stdtrit(dof, 0.994)
+    amounts /= max(1.0, np.mean(amounts**2) / scipy.special.fdtri(count, dof, 0.999))
+    limit = scipy.special.stdtrit(dof, 0.994)
     amounts = amounts.clip(-limit, limit)
 
     # The patterns miss some of the map's overall shift, the more so the fewer residuals they come from.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import digamma, gammaln
+import scipy
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.errors import DataError
@@ -278,8 +278,10 @@ def _update_mixtures(moments: _Moments) -> _Mixtures:
     """pi ~ Dirichlet(1 + counts) and beta ~ Gamma(counts/2, squares/2), with the vague prior added."""
     shape = _VAGUE + moments.counts / 2
     rate = _VAGUE + moments.squares / 2
-    log_share = digamma(1 + moments.counts) - digamma(2 + moments.counts.sum(axis=2, keepdims=True))
-    log_precision = digamma(shape) - np.log(rate)
+    log_share = scipy.special.digamma(1 + moments.counts) - scipy.special.digamma(
+        2 + moments.counts.sum(axis=2, keepdims=True)
+    )
+    log_precision = scipy.special.digamma(shape) - np.log(rate)
     return _Mixtures(precision=shape / rate, log_weight=log_share + log_precision / 2)
 
 
@@ -309,7 +311,9 @@ def _free_energy(moments: _Moments, mixtures: _Mixtures, mixing: _Mixing, noise:
         gamma_terms(_VAGUE + samples / 2, mixing.precision, _VAGUE),
         gamma_terms(_VAGUE + moments.counts / 2, mixtures.precision, _VAGUE),
     ]
-    states = gammaln(1 + moments.counts).sum() - gammaln(2 + moments.counts.sum(axis=2)).sum()
+    states = (
+        scipy.special.gammaln(1 + moments.counts).sum() - scipy.special.gammaln(2 + moments.counts.sum(axis=2)).sum()
+    )
     exponents = (
         noise.size * np.log(2 * np.pi)
         + noise.precision * noise.error

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from numpy.random import Generator
-from scipy.special import gammaincc
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.components import Components
@@ -48,7 +48,7 @@ def _p_values(gains: FloatArray, slowness: FloatArray, null_gains: FloatArray, n
     null = null_gains / np.exp(slope * centred)
     scale = null.var() / max(null.mean(), 1e-30) + 1e-30
     shape = max(null.mean() / scale, 1e-3)
-    return gammaincc(shape, gains / np.exp(slope * (slowness - centre)) / scale)
+    return scipy.special.gammaincc(shape, gains / np.exp(slope * (slowness - centre)) / scale)
 
 
 def _true_share(p: FloatArray) -> FloatArray:

@@ -1,7 +1,7 @@
 """Regressors for physiological noise from the image alone (uNVR; Madsen 2009, section 5.5)."""
 
 import numpy as np
-from scipy.special import chdtri, gammaln
+import scipy
 
 from bidsbayes.common.arrays import BoolArray, FloatArray
 from bidsbayes.common.errors import DataError
@@ -34,7 +34,7 @@ def pca_evidence(spectrum: FloatArray, rank: int, samples: int) -> float:
     noise = spectrum[rank:].mean()
     # The prior is uniform over the orthonormal frames of that rank.
     halves = (size - np.arange(rank)) / 2
-    prior = np.sum(gammaln(halves) - halves * np.log(np.pi)) - rank * np.log(2)
+    prior = np.sum(scipy.special.gammaln(halves) - halves * np.log(np.pi)) - rank * np.log(2)
     fit = -samples / 2 * (np.log(kept).sum() + (size - rank) * np.log(noise))
     # The posterior's curvature, for each rotation of a kept component toward a later one.
     inverse = 1 / np.append(kept, np.full(size - rank, noise))
@@ -129,5 +129,5 @@ def reached_by_task(series: FloatArray, task: FloatArray, nuisance: FloatArray, 
     scores = np.array([_robust_residuals(row / own_sd, loadings / own_sd, dof) for row in effects])
     statistic = np.sum(scores**2, axis=0)
     # Autocorrelation widens the null, and the typical voxel tells by how much, unless most respond.
-    width = np.clip(np.median(statistic) / chdtri(len(scores), 0.5), 1, 3)
-    return statistic > width * chdtri(len(scores), _ALPHA)
+    width = np.clip(np.median(statistic) / scipy.special.chdtri(len(scores), 0.5), 1, 3)
+    return statistic > width * scipy.special.chdtri(len(scores), _ALPHA)

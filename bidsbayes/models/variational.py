@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.arguments import check_dof, checked_designs
@@ -42,7 +42,14 @@ class ArdPosterior:
 def gamma_terms(shape: FloatArray | float, mean: FloatArray, vague: float = VAGUE) -> float:
     """(shape - vague) <ln x> minus the divergence from the prior, summed over gamma factors with these means."""
     rate = shape / mean
-    terms = gammaln(shape) - shape * np.log(rate) + vague * np.log(vague) - gammaln(vague) + shape - vague * mean
+    terms = (
+        scipy.special.gammaln(shape)
+        - shape * np.log(rate)
+        + vague * np.log(vague)
+        - scipy.special.gammaln(vague)
+        + shape
+        - vague * mean
+    )
     return float(np.sum(terms))
 
 

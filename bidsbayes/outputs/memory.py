@@ -1,7 +1,9 @@
 """``--mem-mb``: data that do not fit are kept in a scratch file instead."""
 
+import ctypes
 import mmap
 import os
+import sys
 import tempfile
 import threading
 import time
@@ -19,6 +21,8 @@ from bidsbayes.outputs.atomic import writing
 
 PROCESS_MB = 330  # what the libraries, the blocks in work and the maps take
 _LEAST_MB = 50
+_POPULATE_WRITE = 23  # advice that changes no value, and that kernels before 5.14 refuse harmlessly
+_CLAIMED_AT_ONCE = 2**22  # bytes
 
 
 def _release_pages(reference: "weakref.ref[mmap.mmap]") -> None:
@@ -27,6 +31,16 @@ def _release_pages(reference: "weakref.ref[mmap.mmap]") -> None:
         mapping.madvise(mmap.MADV_DONTNEED)
         del mapping
         time.sleep(0.005)
+
+
+def claim_pages(values: FloatArray) -> None:
+    """Have Linux back a new array with memory now, which the thread that fills it would else wait for page by page."""
+    if sys.platform != "linux" or not values.flags.owndata:
+        return
+    advise = ctypes.CDLL(None).madvise
+    end = values.ctypes.data + values.nbytes
+    for start in range(values.ctypes.data // mmap.PAGESIZE * mmap.PAGESIZE, end, _CLAIMED_AT_ONCE):
+        advise(ctypes.c_void_p(start), ctypes.c_size_t(min(_CLAIMED_AT_ONCE, end - start)), _POPULATE_WRITE)
 
 
 @dataclass(frozen=True)

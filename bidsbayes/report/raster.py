@@ -40,7 +40,7 @@ class Raster(Artist):
         self._box = box
 
     def draw(self, renderer: RendererBase) -> None:
-        dpi = renderer.points_to_pixels(72)
+        dpi = self.figure.dpi
         whole = Bbox.from_bounds(*(round(inches * dpi) for inches in self._box))
         seen = Bbox.intersection(whole, Bbox.from_bounds(0, 0, *renderer.get_canvas_width_height()))
         if seen is None or min(seen.size) < 1:

@@ -1,6 +1,6 @@
 """A contrast's cluster table and region table, as the page shows them."""
 
-from scipy.special import stdtrit
+import scipy
 
 from bidsbayes.analyses.about import ContrastFacts
 from bidsbayes.analyses.clusters import largest_clusters
@@ -99,7 +99,7 @@ def region_table(stored: Stored, contrast: ContrastFacts) -> list[Block]:
     if not stored.has(key):
         return []
     regions = sorted(_rows(stored.table(key)), key=lambda row: -abs(float(row["z"])))
-    quantile = stdtrit(contrast.about.degrees_of_freedom or 1e9, 0.975)
+    quantile = scipy.special.stdtrit(contrast.about.degrees_of_freedom or 1e9, 0.975)
     rows = []
     for row in regions[:_REGIONS]:
         effect = float(row["effect"])

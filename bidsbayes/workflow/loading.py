@@ -1,5 +1,8 @@
 """Reads a planned run's image, once for all its analyses."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from bidsbayes.analyses.data import RunData
@@ -10,7 +13,8 @@ from bidsbayes.inputs.bold import Allocate, Bold, read_bold
 from bidsbayes.inputs.run import Run
 from bidsbayes.models.noise import MIN_VOXELS, looks_low_passed
 from bidsbayes.models.slices import to_reference
-from bidsbayes.parallel import each, meanwhile
+from bidsbayes.outputs.memory import claim_pages
+from bidsbayes.parallel import each, spans, spare_thread
 from bidsbayes.planning.plan import Plan
 from bidsbayes.planning.request import Request
 from bidsbayes.planning.unvr import with_unvr
@@ -26,16 +30,32 @@ def _tell_of_limits(values: FloatArray) -> None:
         note(f"With fewer than {MIN_VOXELS} voxels, all volumes are taken to be equally noisy.")
 
 
-def load_run(run: Run, plan: Plan, request: Request, allocate: Allocate, read: Bold | None = None) -> RunData:
+def _read(run: Run, plan: Plan, need_baseline: bool, allocate: Allocate, warm_up: Callable[[], None]) -> Bold:
+    with spare_thread() as meanwhile:
+
+        def allocate_and_prepare(shape: tuple[int, int]) -> FloatArray:
+            values = allocate(shape)
+            meanwhile(partial(claim_pages, values))
+            meanwhile(warm_up)
+            return values
+
+        return read_bold(run, plan.design.keep, need_baseline=need_baseline, allocate=allocate_and_prepare)
+
+
+def load_run(
+    run: Run,
+    plan: Plan,
+    request: Request,
+    allocate: Allocate,
+    read: Bold | None = None,
+    warm_up: Callable[[], None] = start_compiler,
+) -> RunData:
     """`allocate` gives the float32 array that the data are read into, unless they were `read` already.
 
-    They are smoothed and scaled in place.
+    They are smoothed and scaled in place. A spare thread does `warm_up` during the reading.
     """
     settings = request.settings
-    bold = read or meanwhile(
-        lambda: read_bold(run, plan.design.keep, need_baseline=settings.in_percent, allocate=allocate),
-        start_compiler,
-    )
+    bold = read or _read(run, plan, settings.in_percent, allocate, warm_up)
     design = plan.design
     if "unvr" in plan.nuisance and not request.model:
         design = with_unvr(design, run, bold, settings.unvr)
@@ -51,6 +71,7 @@ def load_run(run: Run, plan: Plan, request: Request, allocate: Allocate, read: B
         each(lambda volume: np.copyto(volume, smooth(volume)), values)
         mean = smooth(mean)
     if settings.in_percent:
-        values *= 100 / mean
+        factors = 100 / mean
+        each(lambda rows: np.multiply(values[rows], factors, out=values[rows]), spans(len(values), 32))
     _tell_of_limits(values)
     return RunData(plan, settings, values, bold.domain, design, groups, bold.background)

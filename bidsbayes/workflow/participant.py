@@ -18,10 +18,11 @@ from bidsbayes.workflow.job import Job
 from bidsbayes.workflow.preparation import plan_participant
 from bidsbayes.workflow.read_ahead import ReadAhead
 from bidsbayes.workflow.resume import withdraw
-from bidsbayes.workflow.runs import bring_up_to_date
+from bidsbayes.workflow.runs import Pipeline, bring_up_to_date
 from bidsbayes.workflow.sources import Datasets
 from bidsbayes.workflow.spelling import NameCheck
 from bidsbayes.workflow.worklist import Work, describe
+from bidsbayes.workflow.write_behind import WriteBehind
 
 
 def run_participants(job: Job) -> None:
@@ -79,11 +80,11 @@ def _carry_out(job: Job, subject: str, works: Sequence[Work]) -> None:
     add_missing_lookups(stored_results(job.output.root, subject))
     stems = {stem for work in pending for stem in (work.stem, work.combination)}
     job.output.tidy(subject, tuple(f"{stem}_{rest}" for stem in stems for rest in ("desc-", "mask.")))
-    ahead = ReadAhead(job, pending)
-    with progress_bar(f"sub-{subject}", len(pending)) as advance, sharing_threads():
+    with progress_bar(f"sub-{subject}", len(pending)) as advance, sharing_threads(), WriteBehind(job) as behind:
+        pipeline = Pipeline(ReadAhead(job, pending), behind)
         for work in pending:
             with job.attempt(work.stem):
-                bring_up_to_date(job, work, ahead)
+                bring_up_to_date(job, work, pipeline)
             advance()
     _withdraw_changed(job, pending)
     keep_anatomy(job, [work for work in pending if not job.failed(work.stem)])

@@ -35,6 +35,11 @@ class ReadAhead:
         self._works = list(works)
         self._started: tuple[Work, Future[_Read]] | None = None
 
+    @property
+    def is_ahead(self) -> bool:
+        """Whether another run follows, with a thread and memory to spare."""
+        return self._started is not None
+
     def _will_be_fitted(self, work: Work) -> bool:
         with suppress(BidsBayesError):  # which is told when its turn comes
             return self._job.overwrite or any(work.verdict(self._job, own) is Verdict.REDO for own in work.analyses)

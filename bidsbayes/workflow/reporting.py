@@ -28,6 +28,12 @@ def _import_matplotlib(scratch: Path) -> None:
             importlib.import_module("matplotlib.figure")
 
 
+def prepare_report(scratch: Path) -> None:
+    """Import what draws it."""
+    _import_matplotlib(scratch)
+    importlib.import_module("bidsbayes.report.page")
+
+
 def write_report(
     results: Sequence[Stored], failures: Sequence[str], scratch: Path, dataset: str, *, may_fork: bool
 ) -> None:

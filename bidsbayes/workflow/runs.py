@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 from bidsbayes.analyses.base import Analysis
@@ -18,13 +18,31 @@ from bidsbayes.workflow.job import Job
 from bidsbayes.workflow.loading import load_run
 from bidsbayes.workflow.read_ahead import ReadAhead
 from bidsbayes.workflow.resume import Verdict, replace_result
+from bidsbayes.workflow.warming import warm_up
 from bidsbayes.workflow.worklist import Work
+from bidsbayes.workflow.write_behind import WriteBehind
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """What goes on beside the fit of a participant's runs."""
+
+    ahead: ReadAhead
+    behind: WriteBehind
+
+    def write(self, work: Work, analysis: Analysis, task: Callable[[], None]) -> None:
+        """With no run to follow, all threads are free to do it at once."""
+        if self.ahead.is_ahead:
+            self.behind.start(work.stem, analysis.name, task)
+        else:
+            self.behind.finish()
+            task()
 
 
 def _make(
     job: Job, work: Work, analysis: Analysis, step: Callable[[Settings], Result], earlier_notes: Sequence[Note]
-) -> None:
-    """Take a step that gives the run's result, and write that."""
+) -> Callable[[], None]:
+    """Take a step that gives the run's result, and give the task of writing that."""
     recipe = work.recipe(job, analysis)
     with collect(str(work.stem)) as notes:
         result = step(recipe.settings)
@@ -33,9 +51,13 @@ def _make(
                 analysis.finish(result, recipe.settings)
     if analysis.needed_to_combine and work.keeps_only_estimates(job):
         result.files = {key: file for key, file in result.files.items() if analysis.needed_to_combine(key)}
+    made = Provenance(recipe, work.run.files, list(dict.fromkeys([*earlier_notes, *notes])))
+    return partial(_write, job, work, analysis, result, made)
+
+
+def _write(job: Job, work: Work, analysis: Analysis, result: Result, made: Provenance) -> None:
     is_unchanged = work.verdict(job, analysis) is Verdict.FINISHED  # as under --overwrite
     superseded = [] if is_unchanged else work.combinations(job, analysis)
-    made = Provenance(recipe, work.run.files, list(dict.fromkeys([*earlier_notes, *notes])))
     replace_result(job.output, work.stem, analysis, result, made, superseded)
 
 
@@ -43,7 +65,8 @@ def _restate(job: Job, work: Work, analysis: Analysis) -> None:
     stored = work.stored(job, analysis)
     assert stored is not None and analysis.restate is not None
     notes = [entry for entry in stored.notes if not entry.of_posterior]
-    _make(job, work, analysis, partial(analysis.restate, stored), notes)
+    write = _make(job, work, analysis, partial(analysis.restate, stored), notes)
+    write()
     log.info("%s: the stored %s fit got the new prior and thresholds", work.stem, analysis.name)
 
 
@@ -60,7 +83,7 @@ def _analyse(
     return result
 
 
-def _fit(job: Job, work: Work, analyses: Sequence[Analysis], ahead: ReadAhead) -> None:
+def _fit(job: Job, work: Work, analyses: Sequence[Analysis], pipeline: Pipeline) -> None:
     """Read the image, and make each analysis of it."""
     assert work.plan is not None
     job.output.describe()
@@ -69,25 +92,29 @@ def _fit(job: Job, work: Work, analyses: Sequence[Analysis], ahead: ReadAhead) -
     copies = max(analysis.copies for analysis in analyses)
     allocate = partial(job.memory(work.stem.get("sub")).allocate, copies=copies, image=work.run.image)
     with collect(str(work.stem)) as of_loading:
-        data = load_run(work.run, work.plan, job.request, allocate, ahead.take(work))
-    ahead.start_after(work, data.values.nbytes)
+        data = load_run(
+            work.run, work.plan, job.request, allocate, pipeline.ahead.take(work), partial(warm_up, job, work)
+        )
+    pipeline.ahead.start_after(work, data.values.nbytes)
     timing = cache(partial(timing_facts, data))
     for analysis in analyses:
         start = time.perf_counter()
         with job.attempt(work.stem, analysis.name):
-            _make(job, work, analysis, partial(_analyse, job, work, analysis, data, timing), work.notes + of_loading)
+            step = partial(_analyse, job, work, analysis, data, timing)
+            pipeline.write(work, analysis, _make(job, work, analysis, step, work.notes + of_loading))
             seconds = time.perf_counter() - start
             size = f"{len(data.domain):,} {data.domain.nouns[1]}"
             log.info("%s: %s of %s took %.1f s", work.stem, analysis.name, size, seconds)
 
 
-def bring_up_to_date(job: Job, work: Work, ahead: ReadAhead) -> None:
+def bring_up_to_date(job: Job, work: Work, pipeline: Pipeline) -> None:
     verdicts = {analysis: Verdict.REDO if job.overwrite else work.verdict(job, analysis) for analysis in work.analyses}
     if set(verdicts.values()) == {Verdict.FINISHED}:
         log.info("%s is finished already.", work.stem)
     for analysis, verdict in verdicts.items():
         if verdict is Verdict.RESTATE:
+            pipeline.behind.finish()
             with job.attempt(work.stem, analysis.name):
                 _restate(job, work, analysis)
     if redone := [analysis for analysis, verdict in verdicts.items() if verdict is Verdict.REDO]:
-        _fit(job, work, redone, ahead)
+        _fit(job, work, redone, pipeline)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy.fft import next_fast_len
+import scipy
 
 from bidsbayes.analyses.base import Analysis
 from bidsbayes.analyses.components.even_sampling import at_all_volumes, at_kept_volumes, check_even, evenly_sampled
@@ -56,7 +56,7 @@ def _fit(data: RunData, series: FloatArray, components: int, restarts: int, adva
     settings = data.settings.of(ShiftnmfSettings)
     volumes = len(series)
     bound = min(settings.max_delay / data.plan.timing.tr, volumes / 2)
-    padded = next_fast_len(volumes + int(np.ceil(2 * bound)), real=True)
+    padded = scipy.fft.next_fast_len(volumes + int(np.ceil(2 * bound)), real=True)
     if settings.baseline == "minimum":
         series -= series.min(axis=0)
     return fit_shifted_nmf(

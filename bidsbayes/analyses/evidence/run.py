@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from bidsbayes.analyses.about import About, ContrastFacts, Contrasts
 from bidsbayes.analyses.data import RunData
@@ -33,7 +33,7 @@ def choose_prior_odds(settings: EvidenceSettings, clean_logbf: FloatArray, extra
 
 def add_task(result: Result, log_bayes_factor: FloatArray, prior_odds: float) -> None:
     result.add(Key("logbf"), log_bayes_factor)
-    result.add(Key("ppm"), expit(log_bayes_factor + np.log(prior_odds)), _AboutPpm(prior_odds))
+    result.add(Key("ppm"), scipy.special.expit(log_bayes_factor + np.log(prior_odds)), _AboutPpm(prior_odds))
 
 
 def _add_contrasts(result: Result, data: RunData, evidence: Evidence) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import fdtri
+import scipy
 
 from bidsbayes.analyses.about import ContrastFacts
 from bidsbayes.analyses.data import RunData
@@ -57,7 +57,7 @@ def add_cardiac(result: Result, data: RunData, estimates: Sequence[Estimate | Jo
     assert isinstance(together, JointEstimate) and isinstance(cosine, Estimate) and isinstance(sine, Estimate)
     result.add(Key("F", family="cardiac"), together.f)
     result.add(Key("phase", family="cardiac"), np.arctan2(sine.effect, cosine.effect) % (2 * np.pi))
-    found = together.f > fdtri(len(together.scores), together.dof, 0.999)
+    found = together.f > scipy.special.fdtri(len(together.scores), together.dof, 0.999)
     counts = []
     if (lattice := data.domain.lattice) is not None:
         slices = lattice[:, data.plan.timing.slice_axis]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from bidsbayes.analyses.base import GroupAnalysis
 from bidsbayes.analyses.groups.cohort import Cohort, Cohorts, GroupData, Member
@@ -81,7 +81,7 @@ def _responses_of(member: Member) -> list[_Response]:
 def _interval(values: FloatArray) -> FloatArray:
     """The mean over the first axis, and the ends of its 95% interval."""
     mean = values.mean(axis=0)
-    reach = stdtrit(len(values) - 1, 0.975) * values.std(axis=0, ddof=1) / np.sqrt(len(values))
+    reach = scipy.special.stdtrit(len(values) - 1, 0.975) * values.std(axis=0, ddof=1) / np.sqrt(len(values))
     return np.array([mean, mean - reach, mean + reach])
 
 

@@ -1,7 +1,7 @@
 """Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021), of (chains, draws, n) samples."""
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from bidsbayes.common.arrays import FloatArray
 
@@ -13,7 +13,7 @@ def _normal_halves(samples: FloatArray) -> FloatArray:
     half = samples.shape[1] // 2
     flat = np.ascontiguousarray(samples[:, : 2 * half].reshape(-1, samples.shape[2]).T)
     size = flat.shape[1]
-    in_order = ndtri((np.arange(size) + 0.625) / (size + 0.25))  # Blom's scores
+    in_order = scipy.special.ndtri((np.arange(size) + 0.625) / (size + 0.25))  # Blom's scores
     scores = np.empty(flat.shape)
     np.put_along_axis(scores, flat.argsort(axis=1), in_order, axis=1)
     return scores.reshape(len(flat), -1, half)

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.special import erfcx
 
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.jit import ordered_kernel
@@ -16,13 +15,15 @@ _SCALE = 5.0
 
 
 def _mills_polynomial(terms: int) -> FloatArray:
-    """(scale + x) tail(x)/height(x) is smooth in (scale - x)/(scale + x), which runs from 1 to -1. Highest power first."""
-    nodes = np.cos(np.pi * (np.arange(terms) + 0.5) / terms)
-    x = _SCALE * (1 - nodes) / (1 + nodes)
-    return np.linalg.solve(np.vander(nodes), (_SCALE + x) * math.sqrt(math.pi / 2) * erfcx(x / math.sqrt(2)))
+    """(scale + x) tail(x)/height(x) as a polynomial in (scale - x)/(scale + x), with the highest power first."""
+    lowest = (_SCALE - _FAR) / (_SCALE + _FAR)
+    nodes = lowest + (1 - lowest) * (1 + np.polynomial.chebyshev.chebpts1(terms)) / 2
+    points = _SCALE * (1 - nodes) / (1 + nodes)
+    ratios = [math.sqrt(math.pi / 2) * math.erfc(x) * math.exp(x * x) for x in points / math.sqrt(2)]
+    return np.linalg.solve(np.vander(nodes), (_SCALE + points) * ratios)
 
 
-_MILLS = _mills_polynomial(23)
+_MILLS = _mills_polynomial(21)
 
 
 @ordered_kernel

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bidsbayes.common.arrays import BoolArray, FloatArray
 from bidsbayes.common.jit import kernel
@@ -18,12 +18,12 @@ def _log_small_beta_tail(a: float, b: float, x: FloatArray) -> FloatArray:
         even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
         odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
         fraction = 1 + odd / (1 + even / fraction)
-    return a * np.log(x) + b * np.log1p(-x) - np.log(a * fraction) - special.betaln(a, b)
+    return a * np.log(x) + b * np.log1p(-x) - np.log(a * fraction) - scipy.special.betaln(a, b)
 
 
 def _log_beta_tail(a: float, b: float, x: FloatArray) -> FloatArray:
     """The log of the regularised incomplete beta function, also where the function underflows."""
-    direct = special.betainc(a, b, x)
+    direct = scipy.special.betainc(a, b, x)
     out = np.log(np.maximum(direct, 1e-300))
     far = direct < 1e-250
     if far.any():
@@ -60,7 +60,7 @@ def t_over_z(t: FloatArray, dof: FloatArray | float) -> FloatArray:
         knots, step = np.linspace(1e-3, max(np.arcsinh(np.abs(own).max()), 1.0), _KNOTS, retstep=True)
         values = np.sinh(knots)
         log_both_tails = _log_beta_tail(degrees / 2, 0.5, degrees / (degrees + values**2))
-        z = -special.ndtri_exp(log_both_tails - np.log(2))
+        z = -scipy.special.ndtri_exp(log_both_tails - np.log(2))
         ratio[where] = _interpolate(own, float(knots[0]), float(step), np.log(values / z))
     return ratio
 
@@ -71,5 +71,5 @@ def f_to_z(f: FloatArray, rows: int, dof: FloatArray | float) -> FloatArray:
     for degrees, where in _by_dof(dof, np.shape(f)):
         ratio = np.maximum(rows * f[where].astype(np.float64) / degrees, 1e-12)
         log_tail = _log_beta_tail(degrees / 2, rows / 2, 1 / (1 + ratio))
-        z[where] = -special.ndtri_exp(np.minimum(log_tail, -1e-15))
+        z[where] = -scipy.special.ndtri_exp(np.minimum(log_tail, -1e-15))
     return z

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+import scipy
 
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.jit import kernel
@@ -60,8 +60,8 @@ def _far_log_odds(given: Conditionals, weights: FloatArray, limit: FloatArray) -
     log_shares = np.log(weights)[..., None] + np.log(given.heights)[:, None] - given.distances / 2
     sds = given.sds[:, None]
     past = np.divide(given.means - limit, sds, out=np.full(given.means.shape, -np.inf), where=sds > 0)
-    above = logsumexp(log_shares + log_ndtr(past), axis=(0, 1))
-    not_above = logsumexp(log_shares + log_ndtr(-past), axis=(0, 1))
+    above = scipy.special.logsumexp(log_shares + scipy.special.log_ndtr(past), axis=(0, 1))
+    not_above = scipy.special.logsumexp(log_shares + scipy.special.log_ndtr(-past), axis=(0, 1))
     return above - not_above
 
 

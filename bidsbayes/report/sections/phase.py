@@ -1,7 +1,7 @@
 """The report's section on phase mapping."""
 
 import numpy as np
-from scipy.special import fdtri
+import scipy
 
 from bidsbayes.analyses.phase import PhaseFacts, file_name
 from bidsbayes.common.arrays import FloatArray
@@ -17,7 +17,7 @@ from bidsbayes.report.section import Headline, Section
 def _strengths(stored: Stored) -> dict[str, FloatArray]:
     """Each condition's F over the value that has p = 0.001."""
     facts = stored.facts(PhaseFacts)
-    critical = fdtri(2 * stored.settings.design.harmonics, facts.dof, 0.999)
+    critical = scipy.special.fdtri(2 * stored.settings.design.harmonics, facts.dof, 0.999)
     return {name: stored.map(Key("F", file_name(name, stored.settings))) / critical for name in facts.periodic}
 
 
