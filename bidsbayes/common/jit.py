@@ -1,4 +1,4 @@
-"""The one place that knows numba: its options, its cache, and when it is imported."""
+"""How numba is used: its options, its cache, and when it is imported."""
 
 import functools
 import importlib
@@ -14,6 +14,7 @@ from typing import Any
 # Reordering sums lets loops vectorise. The flags that assume no NaN or infinity stay off.
 _FASTMATH = {"reassoc", "contract", "arcp"}
 BAKED_KERNELS = "BIDSBAYES_KERNELS"  # names the folder of an image's compiled kernels
+LANES_WIDTH = 4  # of the vectors in `lanes`
 _lock = threading.RLock()
 _spare_cache: list[Path] = []
 
@@ -41,11 +42,15 @@ def _use_baked_kernels(folder: str) -> None:
     )
 
 
-def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., Any]:
+def _import_numba() -> Any:
     baked = os.environ.get(BAKED_KERNELS)
     if baked and "numba" not in sys.modules:
         _use_baked_kernels(baked)
-    numba: Any = importlib.import_module("numba")
+    return importlib.import_module("numba")
+
+
+def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., Any]:
+    numba = _import_numba()
     options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     for folder in [numba.config.CACHE_DIR, *map(str, _spare_cache)]:
         numba.config.CACHE_DIR = folder
@@ -126,6 +131,17 @@ class ordered_kernel(kernel):
     """
 
     _fastmath: set[str] = set()  # noqa: RUF012
+
+
+class lanes_function(kernel):
+    """Stands for a function of `bidsbayes.common.lanes`, which only kernels may call."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def _load(self) -> Callable[..., Any]:
+        _import_numba()
+        return getattr(importlib.import_module("bidsbayes.common.lanes"), self._name)
 
 
 def start_compiler() -> None:

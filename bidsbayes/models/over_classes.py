@@ -12,6 +12,11 @@ from bidsbayes.common.jit import ordered_kernel
 from bidsbayes.models.numerics.gls import Projector, Scores
 
 
+def _row_by_row(rows: FloatArray, matrix: FloatArray) -> FloatArray:
+    """``rows @ matrix``. In one product, a contrast's last bits would depend on which others are asked for."""
+    return (rows[..., None, :] @ matrix[..., None, :, :])[..., 0, :]
+
+
 @dataclass(frozen=True)
 class Rows:
     """The rows of all contrasts under one design."""
@@ -23,9 +28,9 @@ class Rows:
 
     @classmethod
     def of(cls, weights: FloatArray, projector: Projector) -> "Rows":
-        on_basis = weights @ projector.basis.inverse
-        loadings = on_basis @ projector.inverse_root
-        return cls(on_basis, loadings, np.einsum("cir,cir->ic", loadings, loadings), projector.basis.dof)
+        on_basis = _row_by_row(weights, projector.basis.inverse)
+        loadings = _row_by_row(on_basis, projector.inverse_root)
+        return cls(on_basis, loadings, np.sum(loadings**2, axis=2).T.copy(), projector.basis.dof)
 
 
 class OverClasses:
@@ -35,10 +40,10 @@ class OverClasses:
         self._rows = rows
         self._responsibility = responsibility
         self._level = responsibility * scores.energy / rows.dof  # r_c times the noise's variance
-        self._shifts = rows.loadings.astype(np.float32) @ scores.projections  # each class's, from least squares
+        self._shifts = _row_by_row(rows.loadings.astype(np.float32), scores.projections)  # from least squares
         self._mean_shift, between = _mean_and_variance(self._shifts, responsibility)
-        self.effect = rows.on_basis @ scores.coefficients + self._mean_shift
-        self.variance = rows.unit_variance @ self._level + between
+        self.effect = _row_by_row(rows.on_basis, scores.coefficients) + self._mean_shift
+        self.variance = _row_by_row(rows.unit_variance, self._level) + between
 
     def covariance(self, chosen: slice) -> FloatArray:
         """(voxels, rows, rows) of some rows."""

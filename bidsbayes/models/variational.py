@@ -61,7 +61,7 @@ class _Factors:
         self.volumes = volumes
         self.noise_precision = 1 / np.maximum(noise_variance, 1e-30)
         column_energy = np.diagonal(gram, axis1=1, axis2=2)[which].T
-        self.relevance = np.ascontiguousarray(1e-9 * column_energy * self.noise_precision + 1e-30)
+        self.relevance = np.asfortranarray(1e-9 * column_energy * self.noise_precision + 1e-30)
 
     def sweep(self, products: Products, rows: FloatArray, *, fast: bool = False) -> RidgePosterior:
         """Update b, s and a. Gives q(b), with the variance of each of `rows` @ b."""
@@ -162,7 +162,7 @@ def fit_variational_glm(
 
 def _whitened_products(projector: Projector, data: Whitened) -> Products:
     designs = projector.root @ projector.basis.loadings  # whitened under each class, in their own orthonormal bases
-    cross = np.empty((designs.shape[2], len(data.classes)))
+    cross = np.empty((designs.shape[2], len(data.classes)), order="F")
     for index in np.unique(data.classes):
         members = data.classes == index
         cross[:, members] = designs[index].T @ data.coordinates[:, members]

@@ -188,6 +188,8 @@ def test_detached_components_match_numerical_integration():
 def test_a_map_in_which_nothing_stands_out_stays_under_the_cut():
     z = np.random.default_rng(11).uniform(1, 2, 300) * np.linspace(0.2, 1, 300)
     assert simes_p(z) == pytest.approx(stats.false_discovery_control(2 * stats.norm.sf(z)).min())
+    for most in (1e-9, 0.01, 0.04, 0.9):
+        assert simes_p(z, at_most=most) == min(simes_p(z), most)
     assert doubt_of(z) == 0.1 and doubt_of(np.append(z, 5)) == 0
     posterior = adaptive(Estimate(z, np.ones(300), 100), 0.01, SharedNoise(np.zeros((1, 300), np.float32)))
     assert 0.85 < posterior.above.max() <= 0.9
