@@ -23,11 +23,14 @@ def _run(argv: Sequence[str] | None) -> int:
     # Imported only now, so that --help and a mistyped option are answered at once.
     from bidsbayes.commands.arguments import make_job
     from bidsbayes.common.jit import offer_cache
+    from bidsbayes.outputs.memory import reuse_freed_memory
     from bidsbayes.parallel import threads
     from bidsbayes.workflow.group import run_group
     from bidsbayes.workflow.participant import run_participants
 
     job = replace(make_job(arguments), owns_process=argv is None)
+    if job.owns_process and job.mem_mb is None:
+        reuse_freed_memory()
     offer_cache(arguments.work_dir / "kernels" if arguments.work_dir else None)
     with threads(arguments.nprocs):
         if arguments.level == "group":

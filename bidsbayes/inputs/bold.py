@@ -45,7 +45,7 @@ def _read_volumes(header: Header, mask_file: Path | None, keep: BoolArray, alloc
     grid = header.grid
     volumes = (volume for volume, kept in zip(header.stream(), keep, strict=True) if kept)
     mask = read_mask(mask_file, grid) if mask_file else None
-    first = [volume.copy() for volume in itertools.islice(volumes, 1 if mask_file else _MASK_VOLUMES)]
+    first = list(itertools.islice(volumes, 1 if mask_file else _MASK_VOLUMES))
     if mask is None:
         mask = compute_mask(header.scaled(np.stack(first)).T.reshape((*grid.shape, -1), order="F"))
         note(f"There is no brain mask, so one of {mask.sum():,} voxels was computed from the image.")

@@ -60,15 +60,15 @@ class Header:
     slice_axis: int | None = None  # if the header names one
 
     def stream(self) -> Iterator[Array]:
-        """Each volume as a flat array of stored values, which the next one overwrites."""
-        volume = np.empty(self.grid.size, self.dtype)
-        buffer = volume.view(np.uint8).data
+        """Each volume as a flat, read-only array of stored values."""
+        length = self.grid.size * self.dtype.itemsize
         with _opened(self.path) as file:
             file.read(self.offset)
             for index in range(self.volumes):
-                if file.readinto(buffer) < len(buffer):  # type: ignore[attr-defined]
+                content = file.read(length)
+                if len(content) < length:
                     raise EOFError(f"it ends in volume {index + 1} of {self.volumes}")
-                yield volume
+                yield np.frombuffer(content, self.dtype)
             file.read(1)  # reaching the end verifies gzip's checksum
 
     def scaled(self, stored: Array) -> FloatArray:

@@ -8,6 +8,7 @@ real networks resemble the patterns, so taking them out of a reported effect wou
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -36,10 +37,10 @@ class SharedNoise:
     def subset(self, voxels: BoolArray | IntArray) -> "SharedNoise":
         return SharedNoise(self.patterns[:, voxels], self.from_time_series)
 
-    @property
+    @cached_property
     def explained(self) -> FloatArray:
         """The share of each voxel's residual variance that the patterns hold."""
-        return np.minimum(np.einsum("kn,kn->n", self.patterns, self.patterns, dtype=np.float64), 0.95)
+        return np.minimum(np.einsum("kn,kn->n", self.patterns, self.patterns), 0.95, dtype=np.float64)
 
     def explained_by_chance(self, dof: float) -> float:
         """What `explained` would average in independent noise, from the upper edge of the Marchenko-Pastur law."""
@@ -85,6 +86,26 @@ def _volume_weights(sample: FloatArray, design: FloatArray) -> FloatArray:
     return np.sqrt(np.divide(usual, variance, out=np.ones_like(variance), where=loud))
 
 
+class _Correlator:
+    """Correlates weighted residuals with some directions, in one product and without forming them."""
+
+    def __init__(self, basis: Basis, weights: FloatArray, directions: FloatArray) -> None:
+        """`basis` is that of the weighted design."""
+        self._rank = basis.rank
+        self._operator = (np.hstack([basis.vectors, basis.remove(directions.T)]).T * weights).astype(np.float32)
+        self._squared_weights = (weights**2).astype(np.float32)
+        self._has_constant = np.abs(basis.remove(weights)).max() < 1e-6
+
+    def correlations(self, values: FloatArray) -> FloatArray:
+        """(directions, voxels), of (volumes, voxels) values."""
+        baseline = values[0] if self._has_constant else 0.0  # without it, float32 is enough
+        changes = np.subtract(values, baseline, dtype=np.result_type(values, np.float32))
+        fitted, along = np.split(self._operator @ changes, [self._rank])
+        total = self._squared_weights @ np.square(changes, out=changes)
+        left = total - np.einsum("rn,rn->n", fitted, fitted)
+        return along / np.sqrt(np.maximum(left, 1e-6 * total + 1e-30))
+
+
 def find_shared_noise(bold: FloatArray, design: FloatArray, *, groups: IntArray | None = None) -> SharedNoise:
     """The patterns of a run's least-squares residuals. One set serves all of the run's contrasts.
 
@@ -107,18 +128,18 @@ def find_shared_noise(bold: FloatArray, design: FloatArray, *, groups: IntArray 
     bases = each(Basis.of, designs * weights[:, None])
     row_weights = weights.astype(np.float32)[:, None]
 
-    def residuals(block: Block, values: FloatArray) -> FloatArray:
-        _, left = bases[block.group].split(block.of(values) * row_weights)
-        return left
+    def unit_residuals(block: Block) -> FloatArray:
+        _, left = bases[block.group].split(block.of(sample) * row_weights)
+        return unit_length(left)
 
     count = min(RUN_PATTERNS, min(basis.dof for basis in bases) // 2)
-    sampled = np.hstack([unit_length(residuals(block, sample)) for block in blocks_of(groups[chosen])])
+    sampled = np.hstack([unit_residuals(block) for block in blocks_of(groups[chosen])])
     directions = leading_directions(sampled, count)
+    correlators = [_Correlator(basis, weights, directions) for basis in bases]
     patterns = np.empty((count, bold.shape[1]), np.float32)
 
     def project(block: Block) -> None:
-        left = residuals(block, bold)
-        patterns[:, block.voxels] = directions @ left / _lengths(left)
+        patterns[:, block.voxels] = correlators[block.group].correlations(block.of(bold))
 
     each(project, blocks_of(groups))
     return SharedNoise(patterns)
@@ -193,7 +214,8 @@ def chance_part(scores: FloatArray, shared: SharedNoise, dof: float) -> Chance:
     # The patterns miss some of the map's overall shift, the more so the fewer residuals they come from.
     (shift,) = _robust_amounts(sample - amounts @ rows, np.ones((1, len(sample))))
     reach = np.linalg.norm(rows.mean(axis=1)) * (limit - 2)
-    return Chance(amounts, amounts @ shared.patterns + np.clip(shift, -reach, reach))
+    values = amounts.astype(shared.patterns.dtype) @ shared.patterns
+    return Chance(amounts, values + np.clip(shift, -reach, reach))
 
 
 def cleaned(estimate: Estimate, shared: SharedNoise) -> Estimate:

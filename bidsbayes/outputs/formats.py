@@ -10,7 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import isal_zlib
 
 from bidsbayes.common.arrays import Array
 from bidsbayes.space.volume import Grid
@@ -34,7 +34,9 @@ def image_bytes(volume: Array, grid: Grid, tr: float | None = None) -> bytes:
         header["pixdim"][4] = tr
     header["vox_offset"] = 352
     header.set_slope_inter(1, 0)
-    return igzip.compress(header.binaryblock + bytes(4) + volume.tobytes(order="F"), 1, mtime=0)
+    deflater = isal_zlib.compressobj(1, wbits=_GZIP)
+    start = deflater.compress(header.binaryblock + bytes(4))
+    return b"".join([start, deflater.compress(volume.ravel(order="F").data), deflater.flush()])
 
 
 def load_image(path: Path) -> Array:

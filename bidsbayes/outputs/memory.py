@@ -23,6 +23,11 @@ PROCESS_MB = 330  # what the libraries, the blocks in work and the maps take
 _LEAST_MB = 50
 _POPULATE_WRITE = 23  # advice that changes no value, and that kernels before 5.14 refuse harmlessly
 _CLAIMED_AT_ONCE = 2**22  # bytes
+_MALLOC_OPTIONS = {  # by glibc's numbers for them
+    -1: 2**28,  # M_TRIM_THRESHOLD: the free bytes that are kept
+    -3: 2**25,  # M_MMAP_THRESHOLD: the bytes from which an array gets new pages
+    -8: 1,  # M_ARENA_MAX: what one thread frees serves the others
+}
 
 
 def _release_pages(reference: "weakref.ref[mmap.mmap]") -> None:
@@ -31,6 +36,13 @@ def _release_pages(reference: "weakref.ref[mmap.mmap]") -> None:
         mapping.madvise(mmap.MADV_DONTNEED)
         del mapping
         time.sleep(0.005)
+
+
+def reuse_freed_memory() -> None:
+    """glibc would hand each map's memory back to the system, and wait for it again page by page."""
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, value in _MALLOC_OPTIONS.items():
+            set_option(option, value)
 
 
 def claim_pages(values: FloatArray) -> None:

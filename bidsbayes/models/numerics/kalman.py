@@ -5,11 +5,14 @@ The filter's gains do not depend on the data, so all voxels share them and run s
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.jit import kernel
+
+_AT_ONCE = 3  # volumes for which `_energy` keeps a voxel's sums in registers
 
 
 @dataclass(frozen=True)
@@ -127,14 +130,34 @@ def _precision_diagonal(carry: FloatArray, gain: FloatArray, inverse_sd: FloatAr
 @kernel
 def _energy(values: FloatArray, carry: FloatArray, gain: FloatArray, inverse_sd: FloatArray, out: FloatArray) -> None:
     """The recursion of `_whiten` under every class, keeping only the sum of squares."""
+    volumes, voxels = values.shape
+    whole = volumes - volumes % _AT_ONCE
     for c in range(len(carry)):
-        state = np.zeros(values.shape[1], np.float32)
+        state = np.zeros(voxels, np.float32)
         total = out[c]
-        for t in range(len(values)):
-            rho = np.float32(carry[c, t])
-            g = np.float32(gain[c, t])
-            weight = np.float32(inverse_sd[c, t] * inverse_sd[c, t])
-            for n in range(len(state)):
-                innovation = values[t, n] - state[n]
-                total[n] += weight * innovation * innovation
-                state[n] = rho * (state[n] + g * innovation)
+        for t in range(0, whole, _AT_ONCE):
+            first = _factors(carry[c, t], gain[c, t], inverse_sd[c, t])
+            second = _factors(carry[c, t + 1], gain[c, t + 1], inverse_sd[c, t + 1])
+            third = _factors(carry[c, t + 2], gain[c, t + 2], inverse_sd[c, t + 2])
+            for n in range(voxels):
+                sums = _step(values[t, n], first, (state[n], total[n]))
+                sums = _step(values[t + 1, n], second, sums)
+                state[n], total[n] = _step(values[t + 2, n], third, sums)
+        for t in range(whole, volumes):
+            last = _factors(carry[c, t], gain[c, t], inverse_sd[c, t])
+            for n in range(voxels):
+                state[n], total[n] = _step(values[t, n], last, (state[n], total[n]))
+
+
+@kernel
+def _factors(carry: float, gain: float, inverse_sd: float) -> tuple[Any, Any, Any]:
+    return np.float32(carry), np.float32(gain), np.float32(inverse_sd * inverse_sd)
+
+
+@kernel
+def _step(value: float, factors: tuple[float, float, float], sums: tuple[float, float]) -> tuple[float, float]:
+    """A voxel's state and its sum of squares, after one more volume."""
+    rho, g, weight = factors
+    state, total = sums
+    innovation = value - state
+    return rho * (state + g * innovation), total + weight * innovation * innovation

@@ -1,7 +1,5 @@
 """Turns t and F into z through the logs of their tails, so that strong voxels stay finite."""
 
-import math
-
 import numpy as np
 import scipy
 
@@ -31,8 +29,10 @@ def _log_beta_tail(a: float, b: float, x: FloatArray) -> FloatArray:
     return out
 
 
-def _by_dof(dof: FloatArray | float, shape: tuple[int, ...]) -> list[tuple[float, BoolArray]]:
+def _by_dof(dof: FloatArray | float, shape: tuple[int, ...]) -> list[tuple[float, BoolArray | slice]]:
     """Each distinct number of degrees of freedom, with the voxels that have it."""
+    if np.ndim(dof) == 0 and len(shape) == 1 and shape[0]:
+        return [(float(dof), slice(None))]
     dof = np.broadcast_to(dof, shape)
     first = dof.flat[:1]
     distinct = first if np.all(dof == first) else np.unique(dof)  # the usual case needs no sort
@@ -40,15 +40,14 @@ def _by_dof(dof: FloatArray | float, shape: tuple[int, ...]) -> list[tuple[float
 
 
 @kernel
-def _interpolate(t: FloatArray, first: float, step: float, logs: FloatArray) -> FloatArray:
-    """exp of the line through `logs` at asinh |t|. The knots are even, so none has to be searched for."""
-    ratio = np.empty(len(t))
-    for n in range(len(t)):
-        size = abs(t[n])
-        position = max((math.log(size + math.sqrt(size * size + 1)) - first) / step, 0.0)
-        knot = int(position) if position < len(logs) - 2 else len(logs) - 2
-        ratio[n] = math.exp(logs[knot] + (position - knot) * (logs[knot + 1] - logs[knot]))
-    return ratio
+def _interpolate(places: FloatArray, first: float, step: float, values: FloatArray) -> FloatArray:
+    """The line through `values` at some places. The knots are even, so none has to be searched for."""
+    found = np.empty(len(places))
+    for n in range(len(places)):
+        position = max((places[n] - first) / step, 0.0)
+        knot = int(position) if position < len(values) - 2 else len(values) - 2
+        found[n] = values[knot] + (position - knot) * (values[knot + 1] - values[knot])
+    return found
 
 
 def t_over_z(t: FloatArray, dof: FloatArray | float) -> FloatArray:
@@ -56,12 +55,13 @@ def t_over_z(t: FloatArray, dof: FloatArray | float) -> FloatArray:
     t = np.asarray(t, np.float64)
     ratio = np.empty(t.shape)
     for degrees, where in _by_dof(dof, t.shape):
-        own = t[where]
-        knots, step = np.linspace(1e-3, max(np.arcsinh(np.abs(own).max()), 1.0), _KNOTS, retstep=True)
+        sizes = np.abs(t[where])
+        places = np.log(sizes + np.sqrt(sizes * sizes + 1))  # asinh, several times faster
+        knots, step = np.linspace(1e-3, max(places.max(), 1.0), _KNOTS, retstep=True)
         values = np.sinh(knots)
         log_both_tails = _log_beta_tail(degrees / 2, 0.5, degrees / (degrees + values**2))
         z = -scipy.special.ndtri_exp(log_both_tails - np.log(2))
-        ratio[where] = _interpolate(own, float(knots[0]), float(step), np.log(values / z))
+        ratio[where] = np.exp(_interpolate(places, float(knots[0]), float(step), np.log(values / z)))
     return ratio
 
 
