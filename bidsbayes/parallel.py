@@ -6,7 +6,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cache, partial
+from contextvars import copy_context
+from functools import cache
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -127,7 +128,8 @@ def each(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value
             return [function(piece) for piece in pieces]
         pool = ThreadPoolExecutor(count, initializer=_mark_busy)
         try:
-            return list(pool.map(partial(_in_slot, function), pieces))
+            context = copy_context()  # so that notes which the caller holds back are held in its workers too
+            return list(pool.map(lambda piece: context.copy().run(_in_slot, function, piece), pieces))
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -2,9 +2,9 @@
 
 import logging
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ logging.addLevelName(NOTE, "NOTE")
 log = logging.getLogger("bidsbayes")
 log.setLevel(logging.INFO)
 _bars: list[Any] = []  # the terminal's one live display, while any bar is open
+_held: ContextVar[list[logging.LogRecord] | None] = ContextVar("held", default=None)
 
 
 @dataclass(frozen=True)
@@ -108,28 +109,29 @@ def progress_bar(title: str, total: int) -> Iterator[Callable[[], None]]:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Say nothing of files that are only being looked through."""
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
+    """Say nothing in this thread of files that are only being looked through."""
+    with held_back():
         yield
-    finally:
-        log.setLevel(level)
 
 
 @contextmanager
 def held_back() -> Iterator[list[logging.LogRecord]]:
     """Keep what this thread logs within a block, to be given to ``log.handle`` when its turn comes."""
-    thread = threading.get_ident()
     records: list[logging.LogRecord] = []
-
-    def passes(record: logging.LogRecord) -> bool:
-        if record.thread == thread:
-            records.append(record)
-        return record.thread != thread
-
-    log.addFilter(passes)
+    token = _held.set(records)
     try:
         yield records
     finally:
-        log.removeFilter(passes)
+        _held.reset(token)
+
+
+def _passes(record: logging.LogRecord) -> bool:
+    """Asks of the thread that handles a record. Its author's number may by then be another thread's."""
+    records = _held.get()
+    if records is None or record.levelno >= logging.ERROR:
+        return True
+    records.append(record)
+    return False
+
+
+log.addFilter(_passes)
