@@ -4,7 +4,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from benchmarks.harness import app, large_run, show, timed
+from benchmarks.harness import app, large_run, nilearn, show
 
 
 def with_cycles(root: Path) -> Path:
@@ -18,8 +18,7 @@ def with_cycles(root: Path) -> Path:
 
 if __name__ == "__main__":
     root, half = large_run(70_000), large_run(35_000)
-    peer = timed("-m", "benchmarks.peers", "canica", root)
-    show("CanICA", peer, peer)
+    peer = nilearn("canica", root)
     for case in sys.argv[1:] or ["sparse:30", "smoothsparse:30", "shiftnmf:3", "convsparse:3", "shiftcp:3"]:
         name, count = case.split(":")
         options = (

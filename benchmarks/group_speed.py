@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import CACHE, app, ellipsoid, show, timed
+from benchmarks.harness import CACHE, app, ellipsoid, nilearn, show
 from bidsbayes.outputs.atomic import write_file
 from bidsbayes.outputs.formats import image_bytes
 from bidsbayes.simulate.files import Study
@@ -37,17 +37,16 @@ def study(participants: int) -> Path:
 
 if __name__ == "__main__":
     small, large = study(100), study(1000)
-    peer = timed("-m", "benchmarks.peers", "second_level", small)
-    show("nilearn, 100 participants", peer, peer)
+    peer = nilearn("second_level", small)
     ours = app(small, "-d", small / "derivatives/maps", level="group")
     show("100 participants", ours, peer)
     show(
         "group.errors=student",
-        app(small, "-d", small / "derivatives/maps", "--set=group.errors=student", level="group", repeats=1),
+        app(small, "-d", small / "derivatives/maps", "--set=group.errors=student", level="group"),
         peer,
     )
     show(
         "1,000 in 500 MB, over 100",
-        app(large, "-d", large / "derivatives/maps", "--mem-mb=500", level="group", repeats=1),
+        app(large, "-d", large / "derivatives/maps", "--mem-mb=500", level="group"),
         ours,
     )

@@ -20,6 +20,7 @@ from bidsbayes.simulate.signals import add_noisy_volumes, correlated_noise, head
 from bidsbayes.space.volume import Grid, Voxels
 
 CACHE = Path(os.environ.get("BIDSBAYES_BENCHMARK_DIR", Path(tempfile.gettempdir()) / "bidsbayes-benchmarks"))
+REPEATS = 3  # of bidsbayes and of its peer alike, whose quickest runs are compared
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
 _MEASURE = """import resource, subprocess, sys
 code = subprocess.run(sys.argv[1:], stdout=sys.stderr).returncode
@@ -33,7 +34,7 @@ class Cost:
     megabytes: float
 
 
-def timed(*command: object, repeats: int = 1, **environment: str) -> Cost:
+def timed(*command: object, repeats: int = REPEATS, **environment: str) -> Cost:
     """The cost of the quickest of some runs of ``python COMMAND``."""
     costs = []
     for _ in range(repeats):
@@ -47,11 +48,18 @@ def timed(*command: object, repeats: int = 1, **environment: str) -> Cost:
 
 
 def app(
-    root: Path, *options: object, level: str = "participant", report: bool = False, repeats: int = 2, **env: str
+    root: Path, *options: object, level: str = "participant", report: bool = False, repeats: int = REPEATS, **env: str
 ) -> Cost:
     compileall.compile_dir(Path(bidsbayes.__file__).parent, quiet=1)  # as installing does, and has for the peers
     options += ("--overwrite",) + ("--no-report",) * (not report)
     return timed("-m", "bidsbayes", root, root / "derivatives" / "out", level, *options, repeats=repeats, **env)
+
+
+def nilearn(name: str, root: Path) -> Cost:
+    """The cost of one of `benchmarks.peers`, which is also printed."""
+    cost = timed("-m", "benchmarks.peers", name, root)
+    show(f"nilearn: {name}", cost, cost)
+    return cost
 
 
 def show(name: str, cost: Cost, peer: Cost) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.cluster import MiniBatchKMeans
 
-from benchmarks.harness import app, ellipsoid, large_run, show, timed
+from benchmarks.harness import app, ellipsoid, large_run, nilearn, show
 from benchmarks.physio_speed import seconds
 from bidsbayes.design.response import SPM
 from bidsbayes.models.hrf import Statistics, fit_regional_hrf, pilot, smoothness
@@ -119,9 +119,8 @@ def compare_with_fir() -> None:
     voxels = ellipsoid(70_000)
     labels = MiniBatchKMeans(200, random_state=0).fit_predict(voxels.indices.astype(float)) + 1
     atlas = Study(root).add_truth("atlas", labels.astype(np.int16), voxels)
-    peer = timed("-m", "benchmarks.peers", "fir", root)
-    show("nilearn's FIR fit", peer, peer)
-    show("200 regions", app(root, "--analysis=hrf", "--atlas", atlas, repeats=1), peer)
+    peer = nilearn("fir", root)
+    show("200 regions", app(root, "--analysis=hrf", "--atlas", atlas), peer)
 
 
 if __name__ == "__main__":

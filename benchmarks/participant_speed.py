@@ -1,12 +1,11 @@
-"""A participant with four runs and eight conditions beside nilearn's fit and maps, as whole processes, once each."""
+"""A participant with four runs and eight conditions beside nilearn's fit and maps, as whole processes."""
 
-from benchmarks.harness import app, large_participant, show, timed
+from benchmarks.harness import app, large_participant, nilearn, show
 
 if __name__ == "__main__":
     root = large_participant()
-    without_report = app(root, repeats=1)  # this also compiles the kernels, if they are not yet
-    ours = app(root, report=True, repeats=1)
-    peer = timed("-m", "benchmarks.peers", "participant", root)
-    show("nilearn", peer, peer)
+    without_report = app(root)
+    ours = app(root, report=True)
+    peer = nilearn("participant", root)
     show("default", ours, peer)
     show("without the report", without_report, peer)

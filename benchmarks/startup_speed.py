@@ -23,5 +23,5 @@ if __name__ == "__main__":
                 block_events("a", 200),
                 confounds=confounds,
             )
-        costs.append(app(study.root, "--participant-label=0", "--dry-run", "--contrast=a=a", repeats=5))
+        costs.append(app(study.root, "--participant-label=0", "--dry-run", "--contrast=a=a"))
         show(f"1 of {count}", costs[-1], costs[0])
