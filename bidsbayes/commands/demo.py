@@ -33,7 +33,7 @@ def steps(study: Path) -> list[list[str]]:
         '--set=phase.pairs.polar=["ccw", "cw"]',
     ]
     return [
-        [*objects, first, *sizes, "--no-report", "--analysis", "diagnostics", "sparse", "smoothsparse"],
+        [*objects, first, *sizes, "--no-report", "--analysis", "diagnostics", "nulls", "sparse", "smoothsparse"],
         [*wedge, first, *sizes, "--no-report", "--analysis", "phase", "shiftcp", "shiftnmf", "convsparse"],
         [*objects, first, "--space=fsaverage5", "--no-report"],
         [*objects, atlas, "--analysis", "glm", "evidence", "hrf"],

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsbayes.commands import demo
+from bidsbayes.common.registry import REGISTRY
 from tests.support import values
 
 
@@ -29,6 +30,7 @@ def test_a_built_wheel_holds_every_file_and_writes_a_report(study, tmp_path):
 def test_the_demo(tmp_path, capsys):
     assert demo.main([str(tmp_path / "demo"), "--participants=2"]) == 0
     assert Path(capsys.readouterr().out.strip()).samefile(tmp_path / "demo/out/group.html")
+    assert [name for name in REGISTRY if not any((tmp_path / "demo/out/sub-01").rglob(f"*_desc-{name}_*"))] == []
     truth = values(tmp_path / "demo/bids", "effect-face") - values(tmp_path / "demo/bids", "effect-house")
     found = values(tmp_path / "demo/out", "sub-01_task-objects_space*glm_contrast-faceGtHouse_stat-ppm_") > 0.95
     assert np.mean(found[truth > 1]) > 0.7 and np.mean(truth[found] > 0.1) > 0.9
