@@ -4,7 +4,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from benchmarks.harness import app, large_run, nilearn, show
+from benchmarks.harness import Command, app, compare, large_run, nilearn, show
 
 
 def with_cycles(root: Path) -> Path:
@@ -16,16 +16,18 @@ def with_cycles(root: Path) -> Path:
     return copy
 
 
+def decomposition(case: str, voxels: int) -> Command:
+    name, count = case.split(":")
+    options = (f"--analysis={name}", f"--set={name}.components={count}")
+    if name == "shiftcp":
+        return app(with_cycles(large_run(voxels)), *options, "--set=design.periods.a=30")
+    return app(large_run(voxels), *options)
+
+
 if __name__ == "__main__":
-    root, half = large_run(70_000), large_run(35_000)
-    peer = nilearn("canica", root)
-    for case in sys.argv[1:] or ["sparse:30", "smoothsparse:30", "shiftnmf:3", "convsparse:3", "shiftcp:3"]:
-        name, count = case.split(":")
-        options = (
-            f"--analysis={name}",
-            f"--set={name}.components={count}",
-            *["--set=design.periods.a=30"] * (name == "shiftcp"),
-        )
-        smaller, ours = (app(with_cycles(path) if name == "shiftcp" else path, *options) for path in (half, root))
-        show(case, ours, peer)
-        show("  over half the voxels", ours, smaller)
+    chosen = sys.argv[1:] or ["sparse:30", "smoothsparse:30", "shiftnmf:3", "convsparse:3", "shiftcp:3"]
+    whole = {case: decomposition(case, 70_000) for case in chosen}
+    halves = {f"{case}, half the voxels": decomposition(case, 35_000) for case in chosen}
+    costs = compare({"CanICA": nilearn("canica", large_run(70_000)), **whole, **halves})
+    for case, half in zip(whole, halves, strict=True):
+        show(f"{case}, over half the voxels", costs[case], costs[half])

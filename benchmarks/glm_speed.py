@@ -2,21 +2,37 @@
 
 import tempfile
 
-from benchmarks.harness import app, large_run, nilearn, show
+from benchmarks.harness import app, compare, large_run, nilearn, show
+
+_CONTRAST = "--contrast=d=a - b"
+
+
+def beside_nilearn() -> None:
+    root = large_run()
+    costs = compare(
+        {
+            "nilearn": nilearn("first_level", root),
+            "default": app(root, _CONTRAST),
+            "with the report": app(root, _CONTRAST, report=True),
+            "one thread": app(root, _CONTRAST, "--nprocs=1"),
+            "glm.prior=ard": app(root, _CONTRAST, "--set=glm.prior=ard"),
+        }
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        show("one first run, which compiles", app(root, _CONTRAST, NUMBA_CACHE_DIR=empty).run(), costs["nilearn"])
+
+
+def growth() -> None:
+    """With the same 38 columns."""
+    compare(
+        {
+            "23,500 voxels and 300 volumes": app(large_run(23_500), _CONTRAST),
+            "ten times the voxels": app(large_run(), _CONTRAST),
+            "ten times the volumes": app(large_run(23_500, 3000), _CONTRAST, "--set=design.high_pass=1280"),
+        }
+    )
+
 
 if __name__ == "__main__":
-    root, contrast = large_run(), "--contrast=d=a - b"
-    ours = app(root, contrast)
-    peer = nilearn("first_level", root)
-    show("default", ours, peer)
-    show("four contrasts", app(root), peer)
-    show("with the report", app(root, contrast, report=True), peer)
-    with tempfile.TemporaryDirectory() as empty:
-        show("first run, which compiles", app(root, contrast, repeats=1, NUMBA_CACHE_DIR=empty), peer)
-    show("one thread", app(root, contrast, "--nprocs=1"), peer)
-    show("glm.prior=ard", app(root, contrast, "--set=glm.prior=ard"), peer)
-    print("Growth from 23,500 voxels and 300 volumes, with the same 38 columns:")
-    small = app(large_run(23_500), contrast)
-    show("a tenth of the voxels", small, small)
-    show("ten times the voxels", ours, small)
-    show("ten times the volumes", app(large_run(23_500, 3000), contrast, "--set=design.high_pass=1280"), small)
+    beside_nilearn()
+    growth()

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import CACHE, app, ellipsoid, nilearn, show
+from benchmarks.harness import CACHE, Command, app, compare, ellipsoid, nilearn
 from bidsbayes.outputs.atomic import write_file
 from bidsbayes.outputs.formats import image_bytes
 from bidsbayes.simulate.files import Study
@@ -35,18 +35,17 @@ def study(participants: int) -> Path:
     return root
 
 
+def group(root: Path, *options: str) -> Command:
+    return app(root, "-d", root / "derivatives/maps", *options, level="group")
+
+
 if __name__ == "__main__":
     small, large = study(100), study(1000)
-    peer = nilearn("second_level", small)
-    ours = app(small, "-d", small / "derivatives/maps", level="group")
-    show("100 participants", ours, peer)
-    show(
-        "group.errors=student",
-        app(small, "-d", small / "derivatives/maps", "--set=group.errors=student", level="group"),
-        peer,
+    compare(
+        {
+            "nilearn": nilearn("second_level", small),
+            "default": group(small),
+            "group.errors=student": group(small, "--set=group.errors=student"),
+        }
     )
-    show(
-        "1,000 in 500 MB, over 100",
-        app(large, "-d", large / "derivatives/maps", "--mem-mb=500", level="group"),
-        ours,
-    )
+    compare({"100 participants": group(small), "1,000 in 500 MB": group(large, "--mem-mb=500")})

@@ -6,7 +6,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from bidsbayes.simulate.signals import add_noisy_volumes, correlated_noise, head
 from bidsbayes.space.volume import Grid, Voxels
 
 CACHE = Path(os.environ.get("BIDSBAYES_BENCHMARK_DIR", Path(tempfile.gettempdir()) / "bidsbayes-benchmarks"))
-REPEATS = 3  # of bidsbayes and of its peer alike, whose quickest runs are compared
+_ROUNDS = 3
 # A child inherits its parent's peak memory, so a small process in between does the measuring.
 _MEASURE = """import resource, subprocess, sys
 code = subprocess.run(sys.argv[1:], stdout=sys.stderr).returncode
@@ -34,32 +35,44 @@ class Cost:
     megabytes: float
 
 
-def timed(*command: object, repeats: int = REPEATS, **environment: str) -> Cost:
-    """The cost of the quickest of some runs of ``python COMMAND``."""
-    costs = []
-    for _ in range(repeats):
+@dataclass(frozen=True)
+class Command:
+    """What follows ``python``."""
+
+    words: tuple[object, ...]
+    environment: Mapping[str, str] = field(default_factory=dict)
+
+    def run(self) -> Cost:
         start = time.perf_counter()
-        words = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, command)]
-        done = subprocess.run(words, capture_output=True, text=True, env=os.environ | environment)
+        words = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, self.words)]
+        done = subprocess.run(words, capture_output=True, text=True, env={**os.environ, **self.environment})
         if done.returncode:
             raise RuntimeError(done.stderr)
-        costs.append(Cost(time.perf_counter() - start, int(done.stdout) / 1024))
-    return min(costs)
+        return Cost(time.perf_counter() - start, int(done.stdout) / 1024)
 
 
-def app(
-    root: Path, *options: object, level: str = "participant", report: bool = False, repeats: int = REPEATS, **env: str
-) -> Cost:
-    compileall.compile_dir(Path(bidsbayes.__file__).parent, quiet=1)  # as installing does, and has for the peers
+def app(root: Path, *options: object, level: str = "participant", report: bool = False, **env: str) -> Command:
     options += ("--overwrite",) + ("--no-report",) * (not report)
-    return timed("-m", "bidsbayes", root, root / "derivatives" / "out", level, *options, repeats=repeats, **env)
+    return Command(("-m", "bidsbayes", root, root / "derivatives" / "out", level, *options), env)
 
 
-def nilearn(name: str, root: Path) -> Cost:
-    """The cost of one of `benchmarks.peers`, which is also printed."""
-    cost = timed("-m", "benchmarks.peers", name, root)
-    show(f"nilearn: {name}", cost, cost)
-    return cost
+def nilearn(name: str, root: Path) -> Command:
+    """One of `benchmarks.peers`."""
+    return Command(("-m", "benchmarks.peers", name, root))
+
+
+def compare(cases: Mapping[str, Command]) -> dict[str, Cost]:
+    """Each case's quickest run, also printed over the first case's. They take turns, as a machine's speed drifts.
+
+    A round goes from the last case to the first, so a peer at the top finds the design that the second case wrote.
+    """
+    compileall.compile_dir(Path(bidsbayes.__file__).parent, quiet=1)  # as installing does, and has for the peers
+    rounds = [{name: cases[name].run() for name in reversed(list(cases))} for _ in range(_ROUNDS)]
+    quickest = {name: min(costs[name] for costs in rounds) for name in cases}
+    reference = next(iter(quickest.values()))
+    for name, cost in quickest.items():
+        show(name, cost, reference)
+    return quickest
 
 
 def show(name: str, cost: Cost, peer: Cost) -> None:

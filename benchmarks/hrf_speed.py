@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.cluster import MiniBatchKMeans
 
-from benchmarks.harness import app, ellipsoid, large_run, nilearn, show
+from benchmarks.harness import app, compare, ellipsoid, large_run, nilearn
 from benchmarks.physio_speed import seconds
 from bidsbayes.design.response import SPM
 from bidsbayes.models.hrf import Statistics, fit_regional_hrf, pilot, smoothness
@@ -119,8 +119,7 @@ def compare_with_fir() -> None:
     voxels = ellipsoid(70_000)
     labels = MiniBatchKMeans(200, random_state=0).fit_predict(voxels.indices.astype(float)) + 1
     atlas = Study(root).add_truth("atlas", labels.astype(np.int16), voxels)
-    peer = nilearn("fir", root)
-    show("200 regions", app(root, "--analysis=hrf", "--atlas", atlas), peer)
+    compare({"nilearn's FIR fit": nilearn("fir", root), "200 regions": app(root, "--analysis=hrf", "--atlas", atlas)})
 
 
 if __name__ == "__main__":

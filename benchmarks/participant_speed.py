@@ -1,11 +1,13 @@
 """A participant with four runs and eight conditions beside nilearn's fit and maps, as whole processes."""
 
-from benchmarks.harness import app, large_participant, nilearn, show
+from benchmarks.harness import app, compare, large_participant, nilearn
 
 if __name__ == "__main__":
     root = large_participant()
-    without_report = app(root)
-    ours = app(root, report=True)
-    peer = nilearn("participant", root)
-    show("default", ours, peer)
-    show("without the report", without_report, peer)
+    compare(
+        {
+            "nilearn": nilearn("participant", root),
+            "default": app(root, report=True),
+            "without the report": app(root),
+        }
+    )

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from benchmarks.harness import app, large_run, show
+from benchmarks.harness import app, compare, large_run
 from bidsbayes.design.breathing import find_breaths
 from bidsbayes.design.heart import find_beats
 from bidsbayes.inputs.physio import Recording
@@ -39,9 +39,12 @@ def scipy_loop(residuals: np.ndarray) -> None:
 
 if __name__ == "__main__":
     root, contrast = large_run(recorded=True), "--contrast=d=a - b"
-    single = app(root, contrast, "--set=design.slicewise=false")
-    show("one design, 54 columns", single, single)
-    show("97 slice-wise designs", app(root, contrast), single)
+    compare(
+        {
+            "one design, 54 columns": app(root, contrast, "--set=design.slicewise=false"),
+            "97 slice-wise designs": app(root, contrast),
+        }
+    )
 
     rng = np.random.default_rng(0)
     bold, design = rng.standard_normal((300, 235_000), np.float32), rng.standard_normal((300, 38))

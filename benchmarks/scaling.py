@@ -2,29 +2,23 @@
 
 from itertools import combinations
 
-from benchmarks.harness import app, large_participant, show
+from benchmarks.harness import app, compare, large_participant
 
 _VOXELS = 70_000
 
 
-def runs() -> None:
-    for report in (False, True):
-        few = app(large_participant(2, _VOXELS), report=report)
-        many = app(large_participant(20, _VOXELS), report=report)
-        show(f"2 runs{', with the report' * report}", few, few)
-        show("20 runs", many, few)
+def runs(report: bool) -> None:
+    compare({f"{count} runs": app(large_participant(count, _VOXELS), report=report) for count in (2, 20)})
 
 
-def contrasts() -> None:
+def contrasts(report: bool) -> None:
     root = large_participant(2, _VOXELS)
     differences = [f"--contrast={first}{second}={first} - {second}" for first, second in combinations("abcdefgh", 2)]
-    for report in (False, True):
-        few = app(root, *differences[:2], report=report)
-        many = app(root, *differences[:20], report=report)
-        show(f"2 contrasts{', with the report' * report}", few, few)
-        show("20 contrasts", many, few)
+    compare({f"{count} contrasts": app(root, *differences[:count], report=report) for count in (2, 20)})
 
 
 if __name__ == "__main__":
-    runs()
-    contrasts()
+    for report in (False, True):
+        print("With the report:" if report else "Without the report:")
+        runs(report)
+        contrasts(report)

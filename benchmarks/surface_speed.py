@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import CACHE, app, ellipsoid, nilearn, show
+from benchmarks.harness import CACHE, app, compare, ellipsoid, nilearn
 from bidsbayes.design.response import convolve
 from bidsbayes.simulate.cortex import Hemisphere, add_cifti_run, add_mesh, brain_models
 from bidsbayes.simulate.files import Study, motion_table
@@ -38,8 +38,11 @@ def large_cifti_run() -> Path:
 
 if __name__ == "__main__":
     root, contrast = large_cifti_run(), "--contrast=d=a - b"
-    ours = app(root, contrast)
-    peer = nilearn("surface", root)
-    show("default", ours, peer)
-    show("with the report", app(root, contrast, report=True), peer)
-    show("smoothed by 6 mm", app(root, contrast, "--smoothing=6"), peer)
+    compare(
+        {
+            "nilearn": nilearn("surface", root),
+            "default": app(root, contrast),
+            "with the report": app(root, contrast, report=True),
+            "smoothed by 6 mm": app(root, contrast, "--smoothing=6"),
+        }
+    )
