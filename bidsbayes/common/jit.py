@@ -49,9 +49,11 @@ def _import_numba() -> Any:
     return importlib.import_module("numba")
 
 
-def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., Any]:
+def _compile(function: Callable[..., Any], fastmath: set[str], counts_references: bool) -> Callable[..., Any]:
     numba = _import_numba()
     options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+    if not counts_references:
+        options.update(_nrt=False, forceinline=True)
     for folder in [numba.config.CACHE_DIR, *map(str, _spare_cache)]:
         numba.config.CACHE_DIR = folder
         with suppress(RuntimeError):  # numba's way to say that no cache folder is writable
@@ -101,6 +103,7 @@ class kernel:
     """
 
     _fastmath = _FASTMATH
+    _counts_references = True
 
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)
@@ -115,7 +118,7 @@ class kernel:
                 for name in _global_names(self._function.__code__):
                     if isinstance(scope.get(name), kernel):
                         scope[name] = scope[name]._load()
-                self._compiled = _compile(self._function, self._fastmath)
+                self._compiled = _compile(self._function, self._fastmath, self._counts_references)
             return self._compiled
 
     def __call__(self, *arguments: Any) -> Any:
@@ -131,6 +134,15 @@ class ordered_kernel(kernel):
     """
 
     _fastmath: set[str] = set()  # noqa: RUF012
+
+
+class inner_kernel(kernel):
+    """A `kernel` that makes no array and returns none, for a small step that another calls millions of times.
+
+    It is inlined. numba would else count references to each array in its arguments, which can cost more than the step.
+    """
+
+    _counts_references = False
 
 
 class lanes_function(kernel):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsbayes.common.arrays import FloatArray, IntArray
-from bidsbayes.common.jit import kernel
+from bidsbayes.common.jit import inner_kernel, kernel
 from bidsbayes.models.group_voxel import Voxel, WeightedFit, learn_spreads, refit, set_weights
 
 _NEGLIGIBLE = 10.0  # in log units below an integrand's peak
@@ -118,7 +118,7 @@ def _fit_voxels(effects: FloatArray, variances: FloatArray, model: Model, out: P
                     out.covariance[n, i, j] = central.covariance[i, j] * inflation * squares / dof
 
 
-@kernel
+@inner_kernel
 def _load(effects: FloatArray, variances: FloatArray, has_variances: bool, voxel: Voxel) -> _Totals:
     """Fill `voxel` from one voxel's data."""
     people = 0
@@ -138,7 +138,7 @@ def _load(effects: FloatArray, variances: FloatArray, has_variances: bool, voxel
     return _Totals(people, variance, least_variance, energy)
 
 
-@kernel
+@inner_kernel
 def _tally(voxel: Voxel, tau2: float, residuals: FloatArray, tallies: Tallies) -> None:
     for s in range(len(residuals)):
         tallies.voxels[s] += voxel.present[s]
@@ -146,7 +146,7 @@ def _tally(voxel: Voxel, tau2: float, residuals: FloatArray, tallies: Tallies) -
         tallies.squares[s] += voxel.present[s] * residuals[s] * residuals[s] / (voxel.variance[s] + tau2)
 
 
-@kernel
+@inner_kernel
 def _integrate(
     voxel: Voxel, model: Model, start: _Start, fit: WeightedFit, peaks: FloatArray, out: Posteriors, n: int
 ) -> None:
@@ -188,7 +188,7 @@ def _integrate(
     _normalise(total, top, start.centre, out, n)
 
 
-@kernel
+@inner_kernel
 def _log_squared_prior(tau: float, unit: float, scale: float) -> float:
     """2 ln p(u), up to a constant: the half-Cauchy density of tau times dtau/du."""
     squared_jacobian = tau * tau + unit * unit
@@ -196,7 +196,7 @@ def _log_squared_prior(tau: float, unit: float, scale: float) -> float:
     return math.log(squared_jacobian / inverse_density**2)
 
 
-@kernel
+@inner_kernel
 def _log_product(weights: FloatArray, present: FloatArray) -> float:
     """ln|W| with a log for every few participants, as logs would be most of the time."""
     total = 0.0
@@ -209,7 +209,7 @@ def _log_product(weights: FloatArray, present: FloatArray) -> float:
     return total + math.log(product)
 
 
-@kernel
+@inner_kernel
 def _clear(rows: FloatArray, centre: FloatArray, peaks: FloatArray, out: Posteriors, n: int) -> None:
     """Empty voxel n's sums, and note each contrast's side."""
     for k in range(len(rows)):
@@ -223,7 +223,7 @@ def _clear(rows: FloatArray, centre: FloatArray, peaks: FloatArray, out: Posteri
         out.covariance[n, i, i] = 0.0
 
 
-@kernel
+@inner_kernel
 def _scale_moments(factor: float, out: Posteriors, n: int) -> None:
     size = out.mean.shape[1]
     out.tau[n] *= factor
@@ -233,7 +233,7 @@ def _scale_moments(factor: float, out: Posteriors, n: int) -> None:
             out.covariance[n, i, j] *= factor
 
 
-@kernel
+@inner_kernel
 def _add_moments(weight: float, tau: float, fit: WeightedFit, start: _Start, out: Posteriors, n: int) -> None:
     """Add one node's tau, and its first and second moments of the coefficients about the centre."""
     size = len(start.centre)
@@ -246,7 +246,7 @@ def _add_moments(weight: float, tau: float, fit: WeightedFit, start: _Start, out
             out.covariance[n, i, j] += weight * (within + between)
 
 
-@kernel
+@inner_kernel
 def _add_tails(
     level: float, rows: FloatArray, fit: WeightedFit, inflation: float, peaks: FloatArray, out: Posteriors, n: int
 ) -> bool:
@@ -267,7 +267,7 @@ def _add_tails(
     return matters
 
 
-@kernel
+@inner_kernel
 def _normalise(total: float, top: float, centre: FloatArray, out: Posteriors, n: int) -> None:
     """Turn voxel n's sums into its posterior, given its mass, total * exp(top)."""
     out.tau[n] /= total
@@ -280,7 +280,7 @@ def _normalise(total: float, top: float, centre: FloatArray, out: Posteriors, n:
         out.mean[n, i] = centre[i] + out.mean[n, i] / total
 
 
-@kernel
+@inner_kernel
 def _log_upper_tail(z: float) -> float:
     """ln P(Z > z), by its asymptotic series where erfc would underflow."""
     if z < 30:
@@ -288,6 +288,6 @@ def _log_upper_tail(z: float) -> float:
     return -z * z / 2 - math.log(z * math.sqrt(2 * math.pi)) - 1 / (z * z)
 
 
-@kernel
+@inner_kernel
 def _log_add(a: float, b: float) -> float:
     return max(a, b) + math.log1p(math.exp(-abs(a - b)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsbayes.common.arrays import FloatArray
-from bidsbayes.common.jit import kernel
+from bidsbayes.common.jit import inner_kernel
 
 _STUDENT_DOF = 4.0
 _EM_ROUNDS = 40
@@ -32,7 +32,7 @@ class WeightedFit(NamedTuple):
     residuals: FloatArray  # (participants,)
 
 
-@kernel
+@inner_kernel
 def _fill_gram(columns: FloatArray, weights: FloatArray, gram: FloatArray) -> None:
     """X'WX."""
     for i in range(len(columns)):
@@ -44,7 +44,7 @@ def _fill_gram(columns: FloatArray, weights: FloatArray, gram: FloatArray) -> No
             gram[j, i] = total
 
 
-@kernel
+@inner_kernel
 def _invert(matrix: FloatArray, diagonal: FloatArray) -> float:
     """Gauss-Jordan in place, with `diagonal` as scratch. Gives the log determinant, or -inf if it is singular."""
     size = len(matrix)
@@ -68,7 +68,7 @@ def _invert(matrix: FloatArray, diagonal: FloatArray) -> float:
     return log_determinant
 
 
-@kernel
+@inner_kernel
 def _fill_coefficients(effect: FloatArray, columns: FloatArray, fit: WeightedFit) -> None:
     """g = (X'WX)^-1 X'Wy."""
     size = len(columns)
@@ -82,7 +82,7 @@ def _fill_coefficients(effect: FloatArray, columns: FloatArray, fit: WeightedFit
             fit.coefficients[i] += fit.covariance[i, j] * total
 
 
-@kernel
+@inner_kernel
 def _fill_residuals(effect: FloatArray, columns: FloatArray, fit: WeightedFit) -> float:
     """r = y - Xg. Gives r'Wr."""
     for s in range(len(effect)):
@@ -96,7 +96,7 @@ def _fill_residuals(effect: FloatArray, columns: FloatArray, fit: WeightedFit) -
     return squares
 
 
-@kernel
+@inner_kernel
 def refit(effect: FloatArray, columns: FloatArray, fit: WeightedFit) -> tuple[float, float]:
     """Fit (columns, participants) regressors under `fit.weights`. Gives ln|X'WX|, or -inf if singular, and r'Wr."""
     _fill_gram(columns, fit.weights, fit.covariance)
@@ -107,14 +107,14 @@ def refit(effect: FloatArray, columns: FloatArray, fit: WeightedFit) -> tuple[fl
     return log_determinant, _fill_residuals(effect, columns, fit)
 
 
-@kernel
+@inner_kernel
 def set_weights(voxel: Voxel, tau2: float, weights: FloatArray) -> None:
     """w = 1/(variance + tau^2 spread), or 0 for a missing participant."""
     for s in range(len(weights)):
         weights[s] = voxel.present[s] / (voxel.variance[s] + tau2 * voxel.spread[s])
 
 
-@kernel
+@inner_kernel
 def _leverage(columns: FloatArray, covariance: FloatArray, s: int, weight: float) -> float:
     """w_s x_s'(X'WX)^-1 x_s."""
     leverage = 0.0
@@ -134,7 +134,7 @@ class _Round(NamedTuple):
     information: float  # the same, given that a weight falls as its residual grows: the sum of d(w r)/dr
 
 
-@kernel
+@inner_kernel
 def _update_spreads(voxel: Voxel, columns: FloatArray, tau2: float, fit: WeightedFit) -> _Round:
     """spread = (dof + <u^2>/tau^2)/(dof + 1), for each participant's random effect u."""
     seen = expected = change = working = information = 0.0
@@ -154,7 +154,7 @@ def _update_spreads(voxel: Voxel, columns: FloatArray, tau2: float, fit: Weighte
     return _Round(seen, expected, change, working, information)
 
 
-@kernel
+@inner_kernel
 def _inflation(last: _Round, count: float) -> float:
     """The factor by which treating the weights as known understates the coefficients' variance.
 
@@ -169,7 +169,7 @@ def _inflation(last: _Round, count: float) -> float:
     return ratio ** (1.5 + 3 / count)
 
 
-@kernel
+@inner_kernel
 def learn_spreads(
     voxel: Voxel, columns: FloatArray, tau2: float, scale: float, fit: WeightedFit
 ) -> tuple[float, float]:
