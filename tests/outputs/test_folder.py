@@ -52,8 +52,9 @@ def expected():
     group = [*each(each(CONTRASTS, ["term-mean"]), POSTERIOR), *each(CONTRASTS, ["stat-tau", "stat-n"])]
     stems = {
         "sub-01/func/sub-01_task-objects_run-1": of_a_run
-        | {"diagnostics": diagnostics, "sparse": [*parts, "stat-postsd"], "smoothsparse": parts},
-        "sub-01/func/sub-01_task-objects": combined,
+        | {"diagnostics": diagnostics, "sparse": [*parts, "stat-postsd"], "smoothsparse": parts}
+        | {"nulls": ["design", "summary"]},
+        "sub-01/func/sub-01_task-objects": combined | {"nulls": ["summary"]},
         "sub-02/func/sub-02_task-objects_run-1": of_a_run,
         "sub-02/func/sub-02_task-objects": combined,
         "sub-01/func/sub-01_task-wedge_run-1": delays | {"phase": ["design", *each(["contrast-ccw"], cycle)]},
