@@ -126,7 +126,7 @@ def held_back() -> Iterator[list[logging.LogRecord]]:
 
 
 def _passes(record: logging.LogRecord) -> bool:
-    """Asks of the thread that handles a record. Its author's number may by then be another thread's."""
+    """Divert a record if the current thread holds notes back. ``record.thread`` is no guide: such ids are reused."""
     records = _held.get()
     if records is None or record.levelno >= logging.ERROR:
         return True

@@ -60,13 +60,10 @@ def sample_of(voxels: int) -> slice:
     return slice(None, None, max(1, voxels // _SAMPLE))
 
 
-def _lengths(residuals: FloatArray) -> FloatArray:
-    return np.maximum(np.sqrt(np.einsum("tn,tn->n", residuals, residuals)), 1e-30)
-
-
 def unit_length(residuals: FloatArray) -> FloatArray:
     """Each column scaled to length 1. A column of zeros stays as it is."""
-    return residuals / _lengths(residuals)
+    lengths = np.sqrt(np.einsum("tn,tn->n", residuals, residuals))
+    return residuals / np.maximum(lengths, 1e-30)
 
 
 def leading_directions(rows: FloatArray, count: int) -> FloatArray:
