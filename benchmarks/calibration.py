@@ -13,18 +13,11 @@ from nilearn.glm import fdr_threshold
 
 from benchmarks.glm_accuracy import calibration_error
 from benchmarks.real_noise import RUNS, NullMap, blobs, combined, group_null, run_nulls
-from bidsbayes.models.priors import Posterior, adaptive, fdr_cut
+from benchmarks.scoring import posterior_of, signs_found
+from bidsbayes.models.priors import adaptive, fdr_cut
 
 SHARES = (0.05, 0.4)
 KINDS = ("halves", "covariate", "sign flips")
-
-
-def posterior_of(null: NullMap) -> Posterior:
-    return adaptive(null.estimate, null.threshold, null.shared)
-
-
-def signs_found(posterior: Posterior, cut: float) -> np.ndarray:
-    return (posterior.above > cut) * 1 - (posterior.below > cut)
 
 
 def signs_by_fdr(z: np.ndarray) -> np.ndarray:

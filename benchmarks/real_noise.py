@@ -156,7 +156,7 @@ def group_map(effects: np.ndarray, design: np.ndarray, voxels: Voxels, *, studen
     """The first term of a group's design."""
     fit = fit_group(effects, None, design, [np.eye(design.shape[1])[0]], student=student)
     plain = fit_group(effects, None, design, []) if student else fit
-    shared = find_group_noise(effects, None, design, fit.tau)
+    shared = find_group_noise(effects, None, design, fit.tau, student=student)
     draws = group_draws(effects, None, design, fit.tau, student=student)
     return NullMap(fit.estimates[0], shared, 0.1 * float(np.median(plain.tau)), voxels, draws=draws)
 

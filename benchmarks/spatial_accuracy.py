@@ -15,18 +15,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from benchmarks import real_noise
-from benchmarks.calibration import KINDS, Tally, posterior_of, signs_found
+from benchmarks.calibration import KINDS, Tally
 from benchmarks.glm_accuracy import calibration_error
 from benchmarks.real_noise import NullMap, blobs, combined, fitted, group_map, load_runs, made_up_condition
+from benchmarks.scoring import posterior_of, signs_found, spatial_of
 from bidsbayes.analyses.data import RunData
 from bidsbayes.models.estimates import Posterior
 from bidsbayes.models.priors import ard, flat
-from bidsbayes.models.spatial.prior import posterior_under
 from bidsbayes.parallel import each
-
-
-def spatial_of(null: NullMap) -> Posterior:
-    return posterior_under(null.estimate, null.threshold, null.draws, null.voxels.neighbours)
 
 
 def _of_estimate(prior: Callable, null: NullMap) -> Posterior:

@@ -24,12 +24,18 @@ class About(Capitalised):
     threshold: float | None = None
     threshold_basis: str | None = None
     slope_factor: float | None = None
+    negligible: float | None = None
     probability_cut: float | None = None
     atlas: str | None = None
+    brain_voxels: int | None = None  # from which the prior was learned, where the map holds many others
 
     def with_threshold(self, threshold: Threshold) -> "About":
         return replace(
-            self, threshold=threshold.value, threshold_basis=threshold.basis, slope_factor=threshold.slope_factor
+            self,
+            threshold=threshold.value,
+            threshold_basis=threshold.basis,
+            slope_factor=threshold.slope_factor,
+            negligible=threshold.negligible,
         )
 
 

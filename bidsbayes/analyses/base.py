@@ -45,7 +45,8 @@ class Analysis:
     validate: Callable[[Settings], None] | None = None  # refuses settings that do not go together
     check: Callable[[Plan, Settings], None] | None = None  # refuses a run before its image is read
     # An analysis that uses ppm.* and glm.prior applies other values of them to a run's stored result with this.
-    restate: Callable[[Stored, Settings], Result] | None = None
+    # It is also told whether the result `is_final`.
+    restate: Callable[[Stored, Settings, bool], Result] | None = None
     finish: Callable[[Result, Settings], None] | None = None  # stands in for `combine` on a run that stays alone
     combine: Callable[[Sequence[Stored], Settings], Result] | None = None  # a participant's runs
     compare: Callable[[Result, Sequence[BetweenRuns], Settings], None] | None = None  # adds to that combination

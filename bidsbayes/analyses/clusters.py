@@ -103,15 +103,15 @@ class Clusters:
     def _values(self, peaks: IntArray, signs: IntArray, parcels: Parcels | None) -> dict[str, Any]:
         posterior = self.posterior
         mean = posterior.mean[peaks].astype(np.float64)
-        reach = 1.96 * posterior.sd[peaks]
+        lower, upper = posterior.interval(peaks).astype(np.float64)
         is_positive = signs > 0
         columns = {
             "peak_ppm": np.where(is_positive, posterior.above[peaks], posterior.below[peaks]).round(7),
             "peak_effect": self.effect[peaks].astype(np.float64).round(6),
             "peak_logodds": np.where(is_positive, posterior.log_odds[peaks], posterior.below_odds_at(peaks)).round(2),
             "peak_postmean": mean.round(6),
-            "peak_lower": (mean - reach).round(6),
-            "peak_upper": (mean + reach).round(6),
+            "peak_lower": lower.round(6),
+            "peak_upper": upper.round(6),
         }
         if parcels is None:
             return columns

@@ -42,6 +42,7 @@ class RunData:
     contrasts: Sequence[Contrast] = ()  # for an analysis that `uses_contrasts`; the design can estimate each
     parts: Sequence[Part] = ()  # of contrasts across runs, for one that `adds_parts`
     regions: Regions | None = None  # for one that `needs_regions`
+    is_final: bool = True  # whether the run is combined with no other
     _learned: _Learned = field(default_factory=_Learned)
 
     @property
@@ -91,7 +92,7 @@ class RunData:
 
     def new_result(self) -> Result:
         """A result that holds the design and the facts that every analysis reports."""
-        result = Result(self.domain, self.background)
+        result = Result(self.domain, self.background, is_final=self.is_final)
         result.add(Key(suffix="design"), self.design.table())
         result.keep(RunFacts.of(self.plan, self.design))
         result.keep(Recordings.of(self.plan))

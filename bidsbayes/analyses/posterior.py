@@ -1,15 +1,17 @@
 """From an estimate to its posterior maps and cluster table, the same way at every level."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bidsbayes.analyses.about import About, ContrastFacts
 from bidsbayes.analyses.clusters import Clusters
-from bidsbayes.analyses.priors import Question, choose_prior
+from bidsbayes.analyses.priors import Question, choose_prior, posterior_under
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.sections import PpmSettings
 from bidsbayes.models.estimates import JointEstimate
+from bidsbayes.models.likelihood import Likelihood
 from bidsbayes.models.priors import Posterior, fdr_cut
 from bidsbayes.outputs.names import EFFECT_UNITS, Key, Output
 from bidsbayes.outputs.results import Result
@@ -25,10 +27,17 @@ CONTRAST_OUTPUTS = {
     "ppm": Output("Posterior probability that the effect exceeds the Threshold", "probability"),
     "ppmneg": Output("Posterior probability that the effect is below minus the Threshold", "probability"),
     "logodds": Output("Natural log odds that the effect exceeds the Threshold", "1"),
+    "lower": Output("The posterior's 2.5% quantile", EFFECT_UNITS),
+    "upper": Output("The posterior's 97.5% quantile", EFFECT_UNITS),
+    "ppmnull": Output(
+        "Probability, from the voxel's own data, that the effect lies within Negligible either way", "probability"
+    ),
+    "bound": Output("The size within which the voxel's own data put the effect with probability 0.95", EFFECT_UNITS),
     "clusters": Output("Clusters of voxels above the ProbabilityCut; x, y and z give the peak in mm"),
     "peaks": Output("Each cluster's peak, and its further local maxima"),
-    "regions": Output("The contrast in each region's mean series, under a flat prior"),
+    "regions": Output("The contrast in each region's mean series"),
 }
+FINAL_STATS = ("lower", "upper", "ppmnull", "bound")  # which a run that is combined with others does not get
 
 
 @dataclass(frozen=True)
@@ -60,19 +69,33 @@ def add_joint_test(result: Result, key: Key, estimate: JointEstimate, domain: Do
     return ContrastFacts(str(key.contrast), about, key.term, joint=True)
 
 
+def lacks_final_maps(keys: Iterable[Key]) -> bool:
+    """Whether a result has the posterior of a contrast as a run gets it that is combined with others."""
+    stats = {key.stat for key in keys if key.contrast}
+    return "logodds" in stats and stats.isdisjoint(FINAL_STATS)
+
+
+def _final_maps(question: Question, posterior: Posterior) -> dict[str, FloatArray]:
+    lower, upper = posterior.interval()
+    likelihood = Likelihood.of(question.estimate)
+    ppmnull = likelihood.within(question.threshold.negligible)
+    return {"lower": lower, "upper": upper, "ppmnull": ppmnull, "bound": likelihood.bound()}
+
+
 def add_posterior(
     result: Result, key: Key, question: Question, about: About, posterior: Posterior | None = None
 ) -> ContrastFacts:
     """Add a contrast's estimate, posterior maps and clusters. The prior gives the `posterior`, unless the fit did."""
     estimate = question.estimate
     prior = choose_prior(question)
-    posterior = posterior or prior.posterior(question)
+    posterior = posterior or posterior_under(prior, question)
     found = findings(posterior, question.settings.ppm)
     about = replace(
         about.with_threshold(question.threshold),
         degrees_of_freedom=float(np.max(estimate.dof)),
         prior=prior.name,
         probability_cut=found.cut,
+        brain_voxels=int(question.brain.sum()) if prior.is_learned and question.brain is not None else None,
     )
     maps = {
         "effect": estimate.effect,
@@ -84,6 +107,8 @@ def add_posterior(
         "ppmneg": posterior.below,
         "logodds": posterior.log_odds,
     }
+    if result.is_final:
+        maps |= _final_maps(question, posterior)
     _add_maps(result, key, maps, question.domain, about)
     domain = question.domain
     clusters = Clusters.of(

@@ -4,16 +4,17 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from bidsbayes.analyses.thresholds import Threshold
-from bidsbayes.common.arrays import Array
+from bidsbayes.common.arrays import Array, BoolArray
 from bidsbayes.common.kinds import Section, one_of, setting
 from bidsbayes.common.notes import warn
 from bidsbayes.common.sections import PpmSettings
 from bidsbayes.common.settings import Settings
 from bidsbayes.models import priors
-from bidsbayes.models.estimates import Estimate
+from bidsbayes.models.estimates import Estimate, joined
 from bidsbayes.models.priors import Posterior
 from bidsbayes.models.shared_noise import SharedNoise
 from bidsbayes.models.spatial.prior import shortfall, spatial
+from bidsbayes.models.whole_map import MOST_DOUBT, doubted
 from bidsbayes.parallel import Item, Value, each
 from bidsbayes.space.domain import Domain
 
@@ -28,6 +29,19 @@ class Question:
     shared: SharedNoise
     settings: Settings
     draws: Callable[[], Array] | None = None  # of the noise; made only for a prior that `uses_neighbours`
+    brain: BoolArray | None = None  # where many of the voxels are not brain
+
+    def subset(self, voxels: BoolArray) -> "Question":
+        """The question about some voxels, as if they were the whole map."""
+        draws = self.draws
+        return Question(
+            self.estimate.subset(voxels),
+            self.threshold,
+            self.domain.subset(voxels),
+            self.shared.subset(voxels),
+            self.settings,
+            draws and (lambda: draws()[voxels]),
+        )
 
 
 @dataclass(frozen=True)
@@ -36,6 +50,7 @@ class Prior:
     posterior: Callable[[Question], Posterior]
     method: str  # completes "Posterior probabilities were computed under ..."
     settings: type[Section] | None = None
+    is_learned: bool = False  # from the whole map
     least_voxels: int = 0  # with fewer, the flat prior is used
     has_point_mass: bool = False  # at 0, so that it needs a threshold above 0
     cleans_shared_noise: bool = False
@@ -67,6 +82,7 @@ ADAPTIVE = Prior(
     "adaptive",
     _adaptive,
     "an adaptive shrinkage prior fitted to each whole map (Stephens, 2017)",
+    is_learned=True,
     least_voxels=priors.MIN_VOXELS,
     has_point_mass=True,
     cleans_shared_noise=True,
@@ -77,6 +93,7 @@ SPATIAL = Prior(
     "a spatial prior fitted to each whole map, in which each voxel's unsmoothed effect and three means of its "
     "surroundings follow a mixture of normals, seen through noise with the spatial correlation of the residuals "
     "(extreme deconvolution; Bovy et al., 2011)",
+    is_learned=True,
     has_point_mass=True,
     uses_neighbours=True,
 )
@@ -101,6 +118,9 @@ class PriorSettings(Section):
         "each voxel as in the paper, or flat.",
     )
 
+
+# Raise it when a correction changes the posteriors of runs, and stored fits get them anew without their images.
+POSTERIOR_REVISION = 2
 
 # What turns an estimate into a posterior. The estimates that travel to the next level do not depend on these.
 POSTERIOR_SECTIONS: list[type[Section]] = [PpmSettings, PriorSettings]
@@ -149,3 +169,15 @@ def choose_prior(question: Question) -> Prior:
         text = f"The {prior.name} prior cannot tell 0 from almost 0, so the PPM is unreliable at ppm.effect=0."
         warn(f"{text} Raise it.", of_posterior=True)
     return prior
+
+
+def posterior_under(prior: Prior, question: Question) -> Posterior:
+    """A learned prior is learned from the brain. What lies around it would otherwise decide the result."""
+    brain = question.brain
+    if brain is None or not prior.is_learned:
+        return prior.posterior(question)
+    inside = prior.posterior(question.subset(brain))
+    outside = ADAPTIVE.posterior(question.subset(~brain))
+    if max(inside.above.max(), inside.below.max()) <= 1 - MOST_DOUBT / 2:
+        outside = doubted(outside, MOST_DOUBT)  # or else a null map would have two chances of a finding
+    return joined(brain, inside, outside)

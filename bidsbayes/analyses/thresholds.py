@@ -19,16 +19,26 @@ class ThresholdBasis(StrEnum):
     PARTICIPANTS = "a tenth of the typical sd between participants"
 
 
+def _chosen_negligible(ppm: PpmSettings, slope_factor: float) -> float | None:
+    return None if ppm.negligible == "threshold" else ppm.negligible * slope_factor
+
+
 @dataclass(frozen=True)
 class Threshold:
     size: float  # in the data's units
     basis: ThresholdBasis
     slope_factor: float = 1.0  # 1 over the sd of a slope's covariate or modulator
+    chosen_negligible: float | None = None  # ppm.negligible in the contrast's units, if that is a number
 
     @property
     def value(self) -> float:
         """In the contrast's units."""
         return self.size * self.slope_factor
+
+    @property
+    def negligible(self) -> float:
+        """The size within which an effect is negligible, in the contrast's units."""
+        return self.value if self.chosen_negligible is None else self.chosen_negligible
 
     @property
     def data_unit(self) -> float:
@@ -37,9 +47,10 @@ class Threshold:
 
     @classmethod
     def of_run(cls, ppm: PpmSettings, noise_sd: float, slope_factor: float = 1.0) -> "Threshold":
+        negligible = _chosen_negligible(ppm, slope_factor)
         if ppm.effect == "auto":
-            return cls(_SHARE_OF_SD * noise_sd, ThresholdBasis.NOISE, slope_factor)
-        return cls(ppm.effect, ThresholdBasis.SETTING, slope_factor)
+            return cls(_SHARE_OF_SD * noise_sd, ThresholdBasis.NOISE, slope_factor, negligible)
+        return cls(ppm.effect, ThresholdBasis.SETTING, slope_factor, negligible)
 
     @classmethod
     def of_runs(
@@ -51,6 +62,7 @@ class Threshold:
     @classmethod
     def of_group(cls, ppm: PpmSettings, between_sd: float, first_level: float, term: float) -> "Threshold":
         """`first_level` and `term` are the slope factors of the participants' contrast and of the group's term."""
+        negligible = _chosen_negligible(ppm, first_level * term)
         if ppm.effect == "auto":  # the sd between participants is in their contrast's units already
-            return cls(_SHARE_OF_SD * between_sd, ThresholdBasis.PARTICIPANTS, term)
-        return cls(ppm.effect, ThresholdBasis.SETTING, first_level * term)
+            return cls(_SHARE_OF_SD * between_sd, ThresholdBasis.PARTICIPANTS, term, negligible)
+        return cls(ppm.effect, ThresholdBasis.SETTING, first_level * term, negligible)

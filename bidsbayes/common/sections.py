@@ -94,6 +94,12 @@ class PpmSettings(Section):
         "The effect to exceed, in the data's units, and for a slope per sd of its covariate or modulator. `auto` is a "
         "tenth of the typical sd, and is the default where the data are not in percent.",
     )
+    negligible: float | Literal["threshold"] = setting(
+        "threshold",
+        number(above=0) | one_of("threshold"),
+        "The size within which an effect is negligible, either way, in the units of `ppm.effect`. By default it is the "
+        "effect to exceed.",
+    )
     probability: float = setting(0.95, number(above=0, below=1), "The cut for cluster tables and figures.")
     fdr: float | Literal["off"] = setting(
         "off",

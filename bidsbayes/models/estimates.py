@@ -10,6 +10,9 @@ import numpy as np
 from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
 from bidsbayes.models.numerics.tails import f_to_z, t_over_z
 
+INTERVAL_TAIL = 0.025  # the probability on each side of a 95% interval
+Some = IntArray | slice  # voxels, by their positions
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -39,16 +42,22 @@ class Estimate:
     def z(self) -> FloatArray:
         return self.effect / self.normal_sd if self.tail_z is None else self.tail_z
 
-    def widened(self, factor: FloatArray | float) -> "Estimate":
-        """The estimate with its variance multiplied."""
-        tail_z = None if self.tail_z is None else self.tail_z / factor**0.5
-        return Estimate(self.effect, self.variance * factor, self.dof, tail_z)
-
     def z_beyond(self, threshold: float, sign: int) -> FloatArray:
         """The z of the effect, times `sign`, exceeding a threshold."""
         if self.tail_z is not None:
             return (sign * self.effect - threshold) / self.normal_sd
         return Estimate(sign * self.effect - threshold, self.variance, self.dof).z
+
+    def subset(self, voxels: BoolArray | IntArray) -> "Estimate":
+        """The estimate of some voxels."""
+        dof = self.dof[voxels] if isinstance(self.dof, np.ndarray) else self.dof
+        tail_z = None if self.tail_z is None else self.tail_z[voxels]
+        return Estimate(self.effect[voxels], self.variance[voxels], dof, tail_z)
+
+    def widened(self, factor: FloatArray | float) -> "Estimate":
+        """The estimate with its variance multiplied."""
+        tail_z = None if self.tail_z is None else self.tail_z / factor**0.5
+        return Estimate(self.effect, self.variance * factor, self.dof, tail_z)
 
 
 @dataclass(frozen=True)
@@ -92,6 +101,7 @@ class Posterior:
     below: FloatArray  # P(effect < -threshold)
     log_odds: FloatArray  # of `above`
     below_odds: Callable[[IntArray], FloatArray] | None = field(default=None, repr=False, compare=False)
+    quantiles: Callable[[Some], FloatArray] | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def empty(cls, size: int) -> "Posterior":
@@ -101,12 +111,40 @@ class Posterior:
         """Views of some voxels."""
         return Summaries(self.mean[span], self.sd[span], self.above[span], self.below[span], self.log_odds[span])
 
+    def interval(self, voxels: Some = slice(None)) -> FloatArray:
+        """The (lower and upper, voxels) 2.5% and 97.5% quantiles. A prior without its own `quantiles` is normal."""
+        if self.quantiles:
+            return self.quantiles(voxels)
+        return self.mean[voxels] + np.outer([-1.96, 1.96], self.sd[voxels])
+
     def below_odds_at(self, voxels: IntArray) -> FloatArray:
         """The log odds of `below` in some voxels. A prior's own `below_odds` do not saturate."""
         if self.below_odds and len(voxels):
             return self.below_odds(voxels)
         with np.errstate(divide="ignore"):
             return np.log(self.below[voxels]) - np.log1p(-self.below[voxels])
+
+
+def joined(chosen: BoolArray, first: Posterior, second: Posterior) -> Posterior:
+    """One posterior from that of the chosen voxels and that of the others."""
+
+    def merged(of_first: FloatArray, of_second: FloatArray) -> FloatArray:
+        values = np.empty((*of_first.shape[:-1], len(chosen)))
+        values[..., chosen] = of_first
+        values[..., ~chosen] = of_second
+        return values
+
+    below_odds = merged(*(part.below_odds_at(np.arange(len(part.mean))) for part in (first, second)))
+    ends = merged(first.interval(), second.interval())
+    return Posterior(
+        mean=merged(first.mean, second.mean),
+        sd=merged(first.sd, second.sd),
+        above=merged(first.above, second.above),
+        below=merged(first.below, second.below),
+        log_odds=merged(first.log_odds, second.log_odds),
+        below_odds=lambda voxels: below_odds[voxels],
+        quantiles=lambda voxels: ends[:, voxels],
+    )
 
 
 def mean_precision(roots: FloatArray) -> FloatArray:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ import scipy
 
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.jit import kernel, ordered_kernel
-from bidsbayes.models.estimates import Posterior, Summaries
+from bidsbayes.models.estimates import Posterior, Some, Summaries
+from bidsbayes.models.likelihood import NORMAL_DOF
 from bidsbayes.models.numerics.normal import heights_and_tails
+from bidsbayes.models.staircase import Measured, Staircases, summarise
 from bidsbayes.parallel import each, spans
 
 _NULL_COUNT = 9.0  # imaginary null voxels: Stephens's penalty, which errs toward the null
 _MAX_STEPS = 32
+_POINT_WIDTH = 1e-4  # of the smallest sd
 _CACHED = 256  # voxels that go through the steps together
 _DETACHED_START = 0.35  # of a detached component's end
 
@@ -49,15 +53,33 @@ class Mixture:
         effect = np.ascontiguousarray(effect, np.float64)
         out = Posterior.empty(len(effect))
 
-        def summarise(span: slice) -> None:
+        def fill(span: slice) -> None:
             _summarise(effect[span], sd[span], steps, out.to_fill(span))
 
-        each(summarise, spans(len(effect), 8192))
+        each(fill, spans(len(effect), 8192))
         far = np.flatnonzero(~(np.abs(out.log_odds) < 500))
         if len(far):
             out.log_odds[far] = _far_log_odds(effect[far], sd[far], steps)
         mirrored = _Steps(steps.null, -steps.edges[::-1], steps.density[::-1], steps.threshold)
-        return replace(out, below_odds=lambda voxels: _far_log_odds(-effect[voxels], sd[voxels], mirrored))
+        return replace(
+            out,
+            below_odds=lambda voxels: _far_log_odds(-effect[voxels], sd[voxels], mirrored),
+            quantiles=partial(_interval, effect, sd, steps),
+        )
+
+
+def _interval(effect: FloatArray, sd: FloatArray, steps: _Steps, voxels: Some) -> FloatArray:
+    """The (lower and upper, voxels) quantiles. The point mass goes in as two steps far narrower than any noise."""
+    reach = _POINT_WIDTH * float(sd.min())
+    edges = np.unique([*steps.edges, -reach, reach])
+    middles = (edges[1:] + edges[:-1]) / 2
+    density = steps.density[np.searchsorted(steps.edges, middles) - 1]
+    density[np.abs(middles) < reach] += steps.null / (2 * reach)
+    prior = Staircases(edges, density[None], offsets=np.zeros(1), widenings=np.ones(1), weights=np.ones(1))
+    measured = Measured(effect[voxels], sd[voxels], loading=np.zeros(1), threshold=np.zeros(1))
+    summary = summarise(measured, prior, NORMAL_DOF)
+    ends = np.array([summary.lower, summary.upper])
+    return np.where(np.abs(ends) <= reach, 0.0, ends)
 
 
 def _far_log_odds(effect: FloatArray, sd: FloatArray, steps: _Steps) -> FloatArray:

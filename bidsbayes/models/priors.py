@@ -3,13 +3,17 @@
 import numpy as np
 import scipy
 
-from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.errors import DataError, UsageError
 from bidsbayes.models.estimates import Estimate, Posterior
+from bidsbayes.models.group_noise import GroupNoise
+from bidsbayes.models.group_prior import posterior_over_offsets
+from bidsbayes.models.likelihood import Likelihood
 from bidsbayes.models.mixture import fit_mixture
 from bidsbayes.models.numerics.checks import check_array, check_finite, check_positive, check_shape
 from bidsbayes.models.shared_noise import SharedNoise, cleaned, imagined_nulls
 from bidsbayes.models.variational import VAGUE
+from bidsbayes.models.whole_map import doubt_of, doubt_of_group, doubted
 
 _FEW_DOF = 20
 MIN_VOXELS = 100  # to fit the adaptive prior to
@@ -35,21 +39,7 @@ def check_estimate(estimate: Estimate, threshold: float) -> None:
 
 
 def _unshrunk(estimate: Estimate, threshold: float) -> Posterior:
-    z_above = estimate.z_beyond(threshold, 1)
-    z_below = estimate.z_beyond(threshold, -1)
-    log_odds = scipy.special.log_ndtr(z_above) - scipy.special.log_ndtr(-z_above)
-
-    def below_odds(voxels: IntArray) -> FloatArray:
-        return scipy.special.log_ndtr(z_below[voxels]) - scipy.special.log_ndtr(-z_below[voxels])
-
-    return Posterior(
-        estimate.effect,
-        np.sqrt(estimate.variance),
-        scipy.special.ndtr(z_above),
-        scipy.special.ndtr(z_below),
-        log_odds,
-        below_odds,
-    )
+    return Likelihood.of(estimate).as_posterior(threshold, np.sqrt(estimate.variance))
 
 
 def flat(estimate: Estimate, threshold: float) -> Posterior:
@@ -137,38 +127,6 @@ def _with_real_tails(effect: FloatArray, sd: FloatArray) -> FloatArray:
     return sd * np.sqrt(1 + np.minimum((effect / sd) ** 2, 36) / 200)
 
 
-def simes_p(z: FloatArray, at_most: float = 1.0) -> float:
-    """The two-sided p that a whole map is null. It holds when voxels are correlated (Simes 1986).
-
-    Only voxels whose own p is under `at_most` can bring it below that, so the others are not looked at.
-    """
-    sizes = np.abs(z)
-    p = np.sort(2 * scipy.special.ndtr(-sizes[sizes >= -scipy.special.ndtri(at_most / 2)]))
-    return float(np.min(p * len(z) / np.arange(1, len(p) + 1), initial=at_most))
-
-
-def doubt_of(z: FloatArray) -> float:
-    """The probability that is kept back for a whole map being noise.
-
-    It is 0.05 where the Simes p is 0.025, so no voxel passes 0.95 unless some voxels stand out from chance. It stops
-    at 0.1, because many weak effects can be real although none stands out.
-    """
-    return float(np.clip(4 * simes_p(z, at_most=0.04) - 0.05, 0, 0.1))
-
-
-def doubted(posterior: Posterior, doubt: float) -> Posterior:
-    """The mixture of a posterior with no effect at all."""
-    if not doubt:
-        return posterior
-    kept = 1 - doubt
-    above = kept * posterior.above
-    variance = kept * posterior.sd**2 + kept * doubt * posterior.mean**2
-    # Where `above` is too small for a number, the odds fall just as the probability does.
-    is_tiny = posterior.log_odds < -40
-    log_odds = np.where(is_tiny, posterior.log_odds + np.log(kept), np.log(np.maximum(above, 1e-30) / (1 - above)))
-    return Posterior(kept * posterior.mean, np.sqrt(variance), above, kept * posterior.below, log_odds)
-
-
 def adaptive(estimate: Estimate, threshold: float, shared: SharedNoise | None = None) -> Posterior:
     """Empirical Bayes: the distribution of true effects is learned from the whole map.
 
@@ -194,6 +152,9 @@ def adaptive(estimate: Estimate, threshold: float, shared: SharedNoise | None = 
     if shared is None:
         return fit_mixture(effect, sd, threshold).posterior(effect, sd, threshold)
     check_shape("shared.patterns", shared.patterns, patterns=None, voxels=len(effect))
+    if isinstance(shared, GroupNoise):
+        posterior = posterior_over_offsets(estimate, threshold, shared.global_signal())
+        return doubted(posterior, doubt_of_group(estimate, shared))
     clean = cleaned(estimate, shared)
     clean_sd = likelihood_sd(clean)
     if shared.from_time_series:

@@ -21,7 +21,6 @@ from bidsbayes.models.numerics.blocks import Block, blocks_of
 from bidsbayes.parallel import each
 
 RUN_PATTERNS = 10
-GROUP_PATTERNS = 5  # fewer, because an effect that differs between participants is itself among their residuals
 _SAMPLE = 3000  # voxels from which the leading directions and the amounts are taken
 _SWEEPS = 15
 _OWN_NOISE = 0.75  # the most that a cleaned variance follows the residuals, which know a contrast's noise only roughly

@@ -45,6 +45,7 @@ class Result:
     files: dict[Key, OutputFile] = field(default_factory=dict)
     origin: Origin | None = None  # the stored result that it starts from, whose facts hold unless replaced
     parcels: Parcels | None = None  # on the domain, by which peaks are named
+    is_final: bool = True  # unlike a run that is combined with others, which gets fewer maps
     _facts: list[Any] = field(default_factory=list)
 
     def add(

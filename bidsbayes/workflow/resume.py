@@ -8,7 +8,7 @@ from typing import Any
 
 from bidsbayes.analyses.base import Analysis
 from bidsbayes.analyses.catalogue import DEFAULTS
-from bidsbayes.analyses.priors import POSTERIOR_KEYS, POSTERIOR_SECTIONS, asked_prior
+from bidsbayes.analyses.priors import POSTERIOR_KEYS, POSTERIOR_REVISION, POSTERIOR_SECTIONS, asked_prior
 from bidsbayes.common.errors import listing
 from bidsbayes.common.kinds import Section
 from bidsbayes.common.notes import log, note
@@ -32,7 +32,7 @@ from bidsbayes.statsmodel.reading import StatsModel
 
 class Verdict(Enum):
     FINISHED = auto()
-    RESTATE = auto()  # the fit holds, but under another prior or threshold
+    RESTATE = auto()  # the fit holds, but under another prior or threshold, or an earlier release's
     REDO = auto()
 
 
@@ -70,6 +70,8 @@ def settings_for(analysis: Analysis, request: Request) -> Settings:
 
 def revisions_of(analysis: Analysis, settings: Settings) -> dict[str, int]:
     revisions = {"analysis": analysis.revision}
+    if analysis.restate:
+        revisions["posterior"] = POSTERIOR_REVISION
     if "unvr" in settings.options.nuisance:
         revisions["unvr"] = unvr.REVISION
     if settings.options.model:
@@ -118,10 +120,14 @@ def _prior_in_fit(settings: Settings) -> tuple[str, bool] | None:
     return (prior.name, settings.ppm.effect == "auto") if prior.changes_fit else None
 
 
+def _revisions_of_fit(recipe: Recipe) -> dict[str, int]:
+    return {step: revision for step, revision in recipe.revisions.items() if step != "posterior"}
+
+
 def same_fit(stored: Recipe, wanted: Recipe) -> bool:
     """Whether a stored result has the wanted model of the same data, whichever contrasts it holds."""
     return (
-        stored.revisions == wanted.revisions
+        _revisions_of_fit(stored) == _revisions_of_fit(wanted)
         and stored.inputs == wanted.inputs
         and stored.atlas == wanted.atlas
         and same_model(stored.settings, wanted.settings)
@@ -139,6 +145,8 @@ def judge(stored: Stored | None, wanted: Recipe) -> Verdict:
     if asked_prior(wanted.settings).uses_neighbours and not asked_prior(stored.settings).uses_neighbours:
         return Verdict.REDO  # for the draws of the noise, which no other prior keeps
     if stored.settings.only(POSTERIOR_SECTIONS) != wanted.settings.only(POSTERIOR_SECTIONS):
+        return Verdict.RESTATE
+    if stored.recipe.revisions != wanted.revisions:
         return Verdict.RESTATE
     return Verdict.FINISHED
 

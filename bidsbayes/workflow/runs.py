@@ -65,7 +65,8 @@ def _restate(job: Job, work: Work, analysis: Analysis) -> None:
     stored = work.stored(job, analysis)
     assert stored is not None and analysis.restate is not None
     notes = [entry for entry in stored.notes if not entry.of_posterior]
-    write = _make(job, work, analysis, partial(analysis.restate, stored), notes)
+    restate = analysis.restate
+    write = _make(job, work, analysis, lambda settings: restate(stored, settings, work.is_final(job)), notes)
     write()
     log.info("%s: the stored %s fit got the new prior and thresholds", work.stem, analysis.name)
 
@@ -75,7 +76,8 @@ def _analyse(
 ) -> Result:
     regions = regions_of(work.run, job.request, run.domain) if analysis.gets_regions(job.request) else None
     contrasts = work.contrasts.get(analysis, ())
-    data = replace(run, settings=settings, contrasts=contrasts, parts=work.parts.get(analysis, ()), regions=regions)
+    parts = work.parts.get(analysis, ())
+    data = replace(run, settings=settings, contrasts=contrasts, parts=parts, regions=regions, is_final=work.is_final(job))
     with blaming(work.run.image, work.run.events_file):
         result = analysis.analyse(data)
     if analysis.checks_timing and (facts := timing()):

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from bidsbayes.analyses.base import Analysis
+from bidsbayes.analyses.posterior import lacks_final_maps
 from bidsbayes.common.errors import BidsBayesError
 from bidsbayes.common.notes import Note
 from bidsbayes.common.sections import OutputSettings
@@ -44,11 +45,14 @@ class Work:
     def stays_alone(self, job: Job) -> bool:
         return job.request.settings.participant.combine == "none" or self.stem == self.combination
 
-    def keeps_only_estimates(self, job: Job) -> bool:
+    def is_final(self, job: Job) -> bool:
+        """Whether the run's own maps may be the participant's result."""
         model = job.request.model
         kept_apart = model is not None and bool(set(COMBINED_OVER) & set(model.apart))
-        wanted = job.request.settings.of(OutputSettings).runs == "estimates"
-        return wanted and not self.stays_alone(job) and not kept_apart
+        return kept_apart or self.stays_alone(job)
+
+    def keeps_only_estimates(self, job: Job) -> bool:
+        return job.request.settings.of(OutputSettings).runs == "estimates" and not self.is_final(job)
 
     def stored(self, job: Job, analysis: Analysis) -> Stored | None:
         return Stored.find(job.output.root, self.stem, analysis.name)
@@ -72,7 +76,10 @@ class Work:
         needed = analysis.needed_to_combine
         if needed and not self.keeps_only_estimates(job) and all(map(needed, stored.keys)):
             return resume.Verdict.REDO  # it has kept only its estimates, and now all is asked for
-        return resume.judge(stored, self.recipe(job, analysis))
+        verdict = resume.judge(stored, self.recipe(job, analysis))
+        if verdict is resume.Verdict.FINISHED and self.is_final(job) and lacks_final_maps(stored.keys):
+            return resume.Verdict.RESTATE  # it was combined with others before
+        return verdict
 
     def combinable(self, job: Job, analysis: Analysis) -> Stored | None:
         """Its stored result, if that has this call's model of these inputs, whether or not the run was selected."""

@@ -9,7 +9,7 @@ from bidsbayes.analyses.glm.parts import Spread, question_between, question_of, 
 from bidsbayes.analyses.glm.regions import add_regions_of_runs, parcels_of
 from bidsbayes.analyses.glm.run import restate, stored_estimate
 from bidsbayes.analyses.posterior import add_joint_test, add_posterior
-from bidsbayes.analyses.priors import POSTERIOR_SECTIONS, Question, each_map
+from bidsbayes.analyses.priors import Question, each_map
 from bidsbayes.analyses.thresholds import Threshold
 from bidsbayes.common.settings import Settings
 from bidsbayes.models.estimates import JointEstimate, combine, combine_joint
@@ -72,8 +72,7 @@ def _keep_regions(result: Result, runs: Sequence[Stored]) -> None:
 
 def _as_it_is(run: Stored, settings: Settings) -> Result:
     """The contrasts of a run that has no other to be combined with."""
-    is_current = run.settings.only(POSTERIOR_SECTIONS) == settings.only(POSTERIOR_SECTIONS)
-    own = run.reopened() if is_current else restate(run, settings)
+    own = restate(run, settings, is_final=True)
     result = Result(run.domain, run.background, {key: file for key, file in own.files.items() if key.contrast})
     result.keep(own.facts(Contrasts))
     _keep_regions(result, [run])

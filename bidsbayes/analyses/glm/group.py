@@ -15,14 +15,14 @@ from bidsbayes.analyses.groups.cohort import GroupData
 from bidsbayes.analyses.groups.stack import Stack
 from bidsbayes.analyses.posterior import add_joint_test, add_posterior
 from bidsbayes.analyses.priors import Question, asked_prior
-from bidsbayes.common.arrays import Array, FloatArray
+from bidsbayes.common.arrays import Array, BoolArray, FloatArray
 from bidsbayes.common.errors import listing
 from bidsbayes.common.notes import warn
 from bidsbayes.inputs.index import File
 from bidsbayes.models.estimates import Estimate, JointEstimate, concatenate
-from bidsbayes.models.group_noise import group_directions, group_patterns
 from bidsbayes.models.hierarchical import GroupFit
-from bidsbayes.models.shared_noise import SharedNoise
+from bidsbayes.models.group_noise import signal_loadings
+from bidsbayes.analyses.glm.group_noise import MapSample
 from bidsbayes.models.spatial.draws import draws_of_maps, packed
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.results import Result
@@ -35,25 +35,27 @@ _OUTLYING = 2  # times the median misfit
 class _Noise:
     """What the residuals tell of the noise that voxels share."""
 
-    shared: SharedNoise
-    draws: Array | None  # packed, if the prior needs them
+    sample: MapSample
+    loadings: FloatArray  # of all the stack's voxels, on the global signal
+    fitted: BoolArray
+    draws: Array | None  # of the fitted voxels, packed, if the prior needs them
 
 
 def _fit_slabs(model: GroupModel) -> tuple[list[GroupFit], _Noise]:
-    """The fit of each slab of voxels, and the noise of the voxels that could be fitted."""
+    """The fit of each slab of voxels, and the noise."""
     matrix = model.design.matrix
-    directions = group_directions(model.typical, model.fit(model.typical, []).tau, matrix)
+    sample = MapSample.of(model)
     with_draws = asked_prior(model.data.settings).uses_neighbours
 
     def fit_slab(layers: FloatArray) -> tuple[GroupFit, FloatArray, Array | None]:
         maps = model.maps(layers)
         fit = model.fit(maps, list(model.terms))
         draws = packed(draws_of_maps(maps, fit.tau, matrix, model.student)[fit.fitted]) if with_draws else None
-        return fit, group_patterns(maps, fit.tau, matrix, directions)[:, fit.fitted], draws
+        return fit, signal_loadings(maps, fit.tau, matrix, sample.residuals.signal, model.student), draws
 
-    fits, patterns, draws = zip(*model.stack.each_slab(fit_slab), strict=True)
-    shared = SharedNoise(np.hstack(patterns), from_time_series=False)
-    return list(fits), _Noise(shared, np.vstack(draws) if with_draws else None)
+    fits, loadings, draws = zip(*model.stack.each_slab(fit_slab), strict=True)
+    fitted = np.concatenate([fit.fitted for fit in fits])
+    return list(fits), _Noise(sample, np.concatenate(loadings), fitted, np.vstack(draws) if with_draws else None)
 
 
 def _peak(place: int, stack: Stack) -> Peak:
@@ -71,11 +73,19 @@ def _add_term(
     about = About(model.name, term=term, meaning=model.terms[term].meaning, participants=len(model.cohort.members))
     if isinstance(estimate, JointEstimate):
         return TermFacts(**vars(add_joint_test(result, key, estimate, result.domain, about)))
-    draws = None if noise.draws is None else noise.draws.view
-    question = Question(estimate, model.threshold(term), result.domain, noise.shared, model.data.settings, draws)
+    (weights,) = model.terms[term].weights
+    question = Question(
+        estimate,
+        model.threshold(term),
+        result.domain,
+        noise.sample.noise_of(weights, noise.loadings, noise.fitted),
+        model.data.settings,
+        draws=None if noise.draws is None else noise.draws.view,
+        brain=None if model.brain is None else model.brain[noise.fitted],
+    )
     facts = add_posterior(result, key, question, about)
-    weights = model.terms[term].weights[0].tolist()
-    return TermFacts(**vars(facts), peaks=[_peak(place, model.stack) for place in facts.main_peaks], weights=weights)
+    peaks = [_peak(place, model.stack) for place in facts.main_peaks]
+    return TermFacts(**vars(facts), peaks=peaks, weights=weights.tolist())
 
 
 def _outliers(model: GroupModel, misfit: FloatArray) -> list[str]:
@@ -109,7 +119,7 @@ def _cohort_facts(model: GroupModel, fits: Sequence[GroupFit], fitted_voxels: in
 
 def _analyse_contrast(model: GroupModel) -> Result:
     fits, noise = _fit_slabs(model)
-    fitted = np.concatenate([fit.fitted for fit in fits])
+    fitted = noise.fitted
     result = Result(model.stack.domain.subset(fitted))
     result.parcels = model.data.atlas.on(result.domain) if model.data.atlas else None
     result.add(Key("tau", model.name), np.concatenate([fit.tau for fit in fits])[fitted])
@@ -153,4 +163,4 @@ def _is_effect(file: File) -> bool:
     return file.entities.get("stat") == "effect" and "contrast" in file.entities
 
 
-GROUP = GroupAnalysis(_is_effect, analyse, pairs=True, revision=2, takes_atlas=True)
+GROUP = GroupAnalysis(_is_effect, analyse, pairs=True, revision=3, takes_atlas=True)

@@ -11,19 +11,22 @@ from bidsbayes.analyses.glm.group_maps import read_member
 from bidsbayes.analyses.groups.cohort import Cohort, GroupData
 from bidsbayes.analyses.groups.stack import Stack
 from bidsbayes.analyses.thresholds import Threshold
-from bidsbayes.common.arrays import Array, FloatArray
+from bidsbayes.common.arrays import Array, BoolArray, FloatArray, IntArray
 from bidsbayes.common.errors import DataError, listing
 from bidsbayes.common.notes import note, warn
 from bidsbayes.design.formula import GroupDesign, group_design
 from bidsbayes.design.slopes import slope_factor
 from bidsbayes.inputs.firstlevel import variance_of
 from bidsbayes.inputs.participants import read_covariates
+from bidsbayes.inputs.template import in_template_brain
 from bidsbayes.models.group_noise import Maps
 from bidsbayes.models.hierarchical import GroupFit, fit_group, tau_scale
 from bidsbayes.outputs.names import check_labels, with_signs_spelled
 from bidsbayes.statsmodel.designs import dataset_design, dataset_variables
 
 _TYPICAL_VOXELS = 2000
+_LEAST_BRAIN = 1000  # voxels, to learn a prior from
+_MOST_OUTSIDE = 0.25  # of the voxels. A generous brain mask has so many outside the template's brain, and is left alone
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,23 @@ class GroupModel:
         return self.sample(_TYPICAL_VOXELS)
 
     @cached_property
+    def brain(self) -> BoolArray | None:
+        """Which of the stack's voxels are brain, if many are not and the user has chosen no mask."""
+        if self.data.mask:
+            return None
+        inside = in_template_brain(self.stack.domain, self.cohort.files[0].entities.get("space"))
+        if inside is None or inside.sum() < _LEAST_BRAIN or 1 - inside.mean() <= _MOST_OUTSIDE:
+            return None
+        return inside
+
+    def sampled_brain(self, size: int) -> IntArray:
+        """The positions of at most `size` voxels of the brain, at even steps."""
+        if self.brain is None:
+            return self.stack.sampled(size)
+        positions = np.flatnonzero(self.brain)
+        return positions[:: int(np.ceil(len(positions) / size))]
+
+    @cached_property
     def _tau_scale(self) -> float | None:
         maps = self.typical
         return None if maps.variances is None else tau_scale(maps.effects, maps.variances, self.design.matrix)
@@ -73,7 +93,8 @@ class GroupModel:
     @cached_property
     def _between_sd(self) -> float:
         """The typical sd of the participants' effects about the design's fit."""
-        plain = fit_group(self.typical.effects, None, self.design.matrix, [])
+        maps = self.typical if self.brain is None else self.maps(self.stack.values(self.sampled_brain(_TYPICAL_VOXELS)))
+        plain = fit_group(maps.effects, None, self.design.matrix, [])
         return float(np.median(plain.tau[plain.fitted])) if plain.fitted.any() else 0.0
 
     def fit(self, maps: Maps, terms: Sequence[str]) -> GroupFit:
@@ -163,6 +184,15 @@ def _require_variation(model: GroupModel) -> None:
         )
 
 
+def _tell_of_brain(model: GroupModel) -> None:
+    if model.brain is not None:
+        note(
+            f"{np.sum(~model.brain):,} of the {len(model.brain):,} voxels of {model.name} lie outside the brain of the "
+            "MNI152 template. The prior is learned from the brain alone, and those voxels get one of their own. To "
+            "leave them out, give --mask."
+        )
+
+
 def group_models(data: GroupData) -> Iterator[GroupModel]:
     """Each contrast's model in turn. All designs are checked before any map is read."""
     cohorts = _groups(data.cohorts)
@@ -180,4 +210,5 @@ def group_models(data: GroupData) -> Iterator[GroupModel]:
         with Stack(data, cohort.members, space, layers, partial(read_member, with_variances=with_variances)) as stack:
             model = GroupModel(cohort, data, design, terms, stack, covariates)
             _require_variation(model)
+            _tell_of_brain(model)
             yield model

@@ -11,7 +11,7 @@ from bidsbayes.analyses.glm import checks, courses
 from bidsbayes.analyses.glm.ard import noise_under_ard, refit_with_ard
 from bidsbayes.analyses.glm.facts import FitFacts, PartFacts
 from bidsbayes.analyses.glm.regions import add_regions_of_runs, parcels_of, region_facts
-from bidsbayes.analyses.posterior import add_joint_test, add_posterior
+from bidsbayes.analyses.posterior import FINAL_STATS, add_joint_test, add_posterior
 from bidsbayes.analyses.priors import ARD, Question, asked_prior, each_map
 from bidsbayes.analyses.thresholds import Threshold
 from bidsbayes.common.arrays import Array, FloatArray
@@ -135,8 +135,10 @@ def stored_estimate(run: Stored, name: str) -> Estimate:
     return Estimate(run.map(Key("effect", name)), run.map(Key("variance", name)), run.facts(FitFacts).dof)
 
 
-def restate(run: Stored, settings: Settings) -> Result:
+def restate(run: Stored, settings: Settings, is_final: bool) -> Result:
     result = run.reopened()
+    result.is_final = is_final
+    result.files = {key: file for key, file in result.files.items() if key.stat not in FINAL_STATS}
     result.parcels = parcels_of([run], run.domain)
     shared = SharedNoise(run.facts(FitFacts).patterns.astype(np.float32))
 

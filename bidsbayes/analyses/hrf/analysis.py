@@ -27,7 +27,7 @@ def _analyse(data: RunData) -> Result:
     return _ANALYSE[data.settings.of(HrfSettings).model](data)
 
 
-def _restate(run: Stored, settings: Settings) -> Result:
+def _restate(run: Stored, _settings: Settings, _is_final: bool) -> Result:
     """A run's statistics hold under any threshold and prior. Only pooling applies those."""
     return run.reopened()
 

@@ -54,7 +54,6 @@ def _null_maps(
         maps = shuffled(residuals, np.random.default_rng([settings.options.random_seed, index]), flip=flip)
         fit = model.fit(maps, terms)
         fitted = domain.subset(fit.fitted)
-        shared = find_group_noise(maps.effects, maps.variances, matrix, fit.tau).subset(fit.fitted)
 
         def draws() -> FloatArray:
             return draws_of_maps(maps, fit.tau, matrix, model.student)[fit.fitted]
@@ -63,7 +62,11 @@ def _null_maps(
         for term, everywhere in zip(terms, fit.estimates, strict=True):
             estimate = concatenate([everywhere], fit.fitted)
             assert isinstance(estimate, Estimate)
-            questions[term] = Question(estimate, model.threshold(term), fitted, shared, settings, draws)
+            (weights,) = model.terms[term].weights
+            noise = find_group_noise(
+                maps.effects, maps.variances, matrix, fit.tau, contrast=weights, student=model.student
+            )
+            questions[term] = Question(estimate, model.threshold(term), fitted, noise.subset(fit.fitted), settings, draws)
         return questions
 
     prior = choose_prior(questions_of(0)[terms[0]])
@@ -89,7 +92,7 @@ def _rows(model: GroupModel) -> list[_Row]:
     _require_enough(model)
     matrix = model.design.matrix
     whole = model.stack.domain
-    chosen = whole.patch(SAMPLE) if needs_patch(whole, model.data.settings) else model.stack.sampled(SAMPLE)
+    chosen = whole.patch(SAMPLE) if needs_patch(whole, model.data.settings) else model.sampled_brain(SAMPLE)
     domain = whole.subset(chosen)
     sample = model.maps(model.stack.values(chosen))
     residuals = residual_maps(sample, model.fit(sample, []).tau, matrix)
@@ -130,4 +133,4 @@ def analyse(data: GroupData) -> Result:
     return result
 
 
-GROUP = GroupAnalysis(group_glm.GROUP.leads, analyse, pairs=True, by_default=False)
+GROUP = GroupAnalysis(group_glm.GROUP.leads, analyse, pairs=True, by_default=False, revision=2)

@@ -77,7 +77,7 @@ def analyse(data: RunData) -> Result:
     return result
 
 
-def restate(run: Stored, settings: Settings) -> Result:
+def restate(run: Stored, settings: Settings, _is_final: bool) -> Result:
     result = run.reopened()
     summarise_run(result, settings)
     return result

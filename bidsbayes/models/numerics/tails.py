@@ -29,7 +29,7 @@ def _log_beta_tail(a: float, b: float, x: FloatArray) -> FloatArray:
     return out
 
 
-def _by_dof(dof: FloatArray | float, shape: tuple[int, ...]) -> list[tuple[float, BoolArray | slice]]:
+def by_dof(dof: FloatArray | float, shape: tuple[int, ...]) -> list[tuple[float, BoolArray | slice]]:
     """Each distinct number of degrees of freedom, with the voxels that have it."""
     if np.ndim(dof) == 0 and len(shape) == 1 and shape[0]:
         return [(float(dof), slice(None))]
@@ -54,7 +54,7 @@ def t_over_z(t: FloatArray, dof: FloatArray | float) -> FloatArray:
     """How much larger Student's t is than the z with the same tail. The ratio is smooth, so it is interpolated."""
     t = np.asarray(t, np.float64)
     ratio = np.empty(t.shape)
-    for degrees, where in _by_dof(dof, t.shape):
+    for degrees, where in by_dof(dof, t.shape):
         sizes = np.abs(t[where])
         places = np.log(sizes + np.sqrt(sizes * sizes + 1))  # asinh, several times faster
         knots, step = np.linspace(1e-3, max(places.max(), 1.0), _KNOTS, retstep=True)
@@ -65,10 +65,21 @@ def t_over_z(t: FloatArray, dof: FloatArray | float) -> FloatArray:
     return ratio
 
 
+def t_of_z(z: FloatArray, dof: FloatArray | float) -> FloatArray:
+    """Student's t with the same tail as each z, up to a size of 10^15."""
+    t = np.empty(np.shape(z))
+    values = np.sinh(np.linspace(0.03, 6, 2 * _KNOTS) ** 2)
+    for degrees, where in by_dof(dof, t.shape):
+        log_both_tails = _log_beta_tail(degrees / 2, 0.5, degrees / (degrees + values**2))
+        knots = -scipy.special.ndtri_exp(log_both_tails - np.log(2))
+        t[where] = z[where] * np.exp(np.interp(np.abs(z[where]), knots, np.log(values / knots)))
+    return t
+
+
 def f_to_z(f: FloatArray, rows: int, dof: FloatArray | float) -> FloatArray:
     """The z with the same upper tail as F on (`rows`, `dof`) degrees of freedom."""
     z = np.empty(np.shape(f))
-    for degrees, where in _by_dof(dof, np.shape(f)):
+    for degrees, where in by_dof(dof, np.shape(f)):
         ratio = np.maximum(rows * f[where].astype(np.float64) / degrees, 1e-12)
         log_tail = _log_beta_tail(degrees / 2, rows / 2, 1 / (1 + ratio))
         z[where] = -scipy.special.ndtri_exp(np.minimum(log_tail, -1e-15))

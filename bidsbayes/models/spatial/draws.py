@@ -108,12 +108,6 @@ def combine_draws(runs: Sequence[RunNoise], size: int) -> FloatArray:
     return unit_rows(total)
 
 
-def _influences(residuals: FloatArray) -> FloatArray:
-    """How (participants, voxels) residuals of length 1 move a fit with Student's errors, as outliers hardly do."""
-    squares = 2 * len(residuals) * residuals**2  # in the t's own scale, whose square is half of its variance
-    return residuals / (4 + squares)
-
-
 def draws_of_maps(maps: Maps, tau: FloatArray, design: FloatArray, student: bool) -> FloatArray:
     """`group_draws` without its checks. Slabs of voxels may be taken one at a time."""
     outside = Basis.of(design).complement
@@ -122,9 +116,7 @@ def draws_of_maps(maps: Maps, tau: FloatArray, design: FloatArray, student: bool
         outside = outside @ mixtures
     draws = np.empty((len(tau), outside.shape[1]), np.float32)
     for span in spans(len(tau), BLOCK):
-        residuals = standard_residuals(maps.subset(span), tau[span], design)
-        if student:
-            residuals = _influences(residuals)
+        residuals = standard_residuals(maps.subset(span), tau[span], design, student)
         draws[span] = unit_rows(residuals.T @ outside)
     return draws
 

@@ -8,11 +8,12 @@ from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.errors import DataError, UsageError
 from bidsbayes.models.estimates import Estimate, Posterior
 from bidsbayes.models.numerics.checks import check_finite, check_shape
-from bidsbayes.models.priors import check_estimate, doubt_of, doubted, likelihood_sd
+from bidsbayes.models.priors import check_estimate, likelihood_sd
 from bidsbayes.models.spatial.draws import unit_rows
 from bidsbayes.models.spatial.learning import learn_mixture
 from bidsbayes.models.spatial.summary import summarise
 from bidsbayes.models.spatial.surroundings import observe
+from bidsbayes.models.whole_map import doubt_of, doubted
 
 # Below these the prior is not calibrated on real noise; docs/priors.md has the figures.
 LEAST_VOXELS = 2500

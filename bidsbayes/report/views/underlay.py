@@ -1,19 +1,15 @@
 """What lies beneath a volume's maps: the participant's anatomy, else the template, else the mean image."""
 
-import importlib.util
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
-from typing import Any
 
-import nibabel as nib
 import numpy as np
 
+from bidsbayes.common.template import is_adult_mni, mni_template
 from bidsbayes.outputs.anatomy import Anatomy, stored_anatomy
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.space.volume import as_voxels
 
-_TEMPLATE_FILE = "mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 _MNI_CENTRE = np.array([0.0, -20.0, 10.0])  # of the brain, in mm
 _MNI_SIZE = np.array([140.0, 175.0, 140.0])
 
@@ -25,25 +21,9 @@ class Underlay:
     in_mni: bool
 
 
-def nilearn_file(*parts: str) -> Path:
-    """A file of that package, found without importing it."""
-    package = importlib.util.find_spec("nilearn")
-    return Path(str(package and package.origin)).parent.joinpath(*parts)
-
-
-def _template_image() -> Any:
-    """nilearn's. Importing it takes a second, so its file is taken directly where it is known to lie."""
-    shipped = nilearn_file("datasets", "data", _TEMPLATE_FILE)
-    if shipped.is_file():
-        return nib.load(shipped)
-    from nilearn.datasets import load_mni152_template
-
-    return load_mni152_template(resolution=1)
-
-
 @cache
 def _template() -> Anatomy:
-    image = _template_image()
+    image = mni_template()
     volume = np.asarray(image.dataobj, np.float32)
     return Anatomy((volume * (255 / volume.max())).astype(np.uint8), image.affine, "MNI152")
 
@@ -56,7 +36,7 @@ def _lies_as_mni_does(stored: Stored) -> bool:
 
 def underlay_of(stored: Stored) -> Underlay:
     space = stored.stem.get("space")
-    in_mni = (space or "").startswith(("MNI152", "MNI305", "IXI549")) or space == "MNI"
+    in_mni = is_adult_mni(space)
     if not stored.is_group and (own := stored_anatomy(stored.root, stored.stem)):
         return Underlay(own, "the participant's T1-weighted image", in_mni)
     if in_mni:
