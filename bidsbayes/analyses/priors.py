@@ -132,6 +132,11 @@ def asked_prior(settings: Settings) -> Prior:
     return PRIORS[settings.of(PriorSettings).prior]
 
 
+def has_own_unit(settings: Settings) -> bool:
+    """Whether the noise's typical sd stands for one percent in a prior that `changes_fit`."""
+    return settings.ppm.effect == "auto" or not settings.in_percent
+
+
 def each_map(function: Callable[[Item], Value], maps: Iterable[Item], settings: Settings) -> list[Value]:
     """`parallel.each` for work that applies the prior.
 

@@ -1,6 +1,5 @@
 """The MNI152 template that nilearn ships, and which places of a map lie in its brain."""
 
-
 import numpy as np
 
 from bidsbayes.common.arrays import BoolArray

@@ -15,7 +15,8 @@ from bidsbayes.models.numerics.blocks import Block, batches_of
 from bidsbayes.models.numerics.checks import check_shape
 from bidsbayes.models.numerics.gls import Projector, Whitened
 from bidsbayes.models.order_search import Search, search
-from bidsbayes.models.shared_noise import SharedNoise, chance_part, imagined_nulls
+from bidsbayes.models.run_prior import chance_part, imagined_nulls
+from bidsbayes.models.shared_noise import SharedNoise
 from bidsbayes.parallel import each
 
 

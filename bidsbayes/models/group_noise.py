@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
 from bidsbayes.models.arguments import check_group_data
-from bidsbayes.models.group_prior import GlobalSignal
+from bidsbayes.models.group_prior import FEW_EFFECTIVE_VOXELS, GlobalSignal
 from bidsbayes.models.numerics.blocks import BLOCK
 from bidsbayes.models.numerics.checks import check_array, check_finite, check_shape
 from bidsbayes.models.shared_noise import SharedNoise, unit_length
@@ -14,7 +14,6 @@ from bidsbayes.models.sign_flips import global_signal, without
 from bidsbayes.parallel import spans
 
 LEAST_RANK = 5  # of the residuals; with fewer, neither the effective voxels nor sign flips can be had
-_SMALL_GROUPS_VOXELS = 60.0  # effective ones, for such a group: the fewest that larger real groups have shown
 _MOST_SAMPLED = 16_384  # voxels
 _MOST_SAMPLED_VALUES = 2**20  # of all participants together
 _STUDENT_ROUNDS = 3
@@ -121,16 +120,7 @@ def effective_voxels(rest: FloatArray, removed: FloatArray) -> float:
     """
     gram = (rest @ rest.T).astype(np.float64) / rest.shape[1]
     rank = removed.shape[0] - removed.shape[1]
-    if MODE == 0:
-        return (rank - 1) / max(rank * float(np.sum(gram**2)) - 1, 1e-12)
-    outside = np.eye(len(removed)) - removed @ removed.T
-    variances, _, fitted, _ = np.linalg.lstsq(outside**2, np.diag(gram), rcond=1e-6)
-    shared = np.sum((gram - outside * variances @ outside) ** 2)
-    entries = rank * (rank + 1) / 2
-    return (rank - 1) / max(rank * shared * (entries - 1) / max(entries - fitted, 1), 1e-12)
-
-
-MODE = 0
+    return (rank - 1) / max(rank * float(np.sum(gram**2)) - 1, 1e-12)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,15 +164,11 @@ class GroupNoise(SharedNoise):
     def global_signal(self) -> GlobalSignal:
         voxels = self.patterns.shape[1]
         if self.is_small:
-            loadings = self.patterns[0] if self.rank >= SPLIT else None
-            return GlobalSignal(loadings, self.rank, min(_SMALL_GROUPS_VOXELS, voxels))
+            return GlobalSignal(None, self.rank, min(FEW_EFFECTIVE_VOXELS, voxels))
         in_sample = effective_voxels(without(self.residuals, self.signal), np.column_stack([self.basis, self.signal]))
         # Each voxel's correlation with itself counts for more in the sample than in the whole map.
         between_voxels = max(1 / in_sample - 1 / len(self.sampled), 0)
         return GlobalSignal(self.patterns[0], self.rank, 1 / (between_voxels + 1 / voxels))
-
-
-SPLIT = 2
 
 
 def checked_maps(effects: FloatArray, variances: FloatArray | None, design: FloatArray, tau: FloatArray) -> Maps:

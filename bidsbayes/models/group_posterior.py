@@ -16,6 +16,8 @@ from bidsbayes.models.group_voxel import Voxel, WeightedFit, learn_spreads, refi
 
 _NEGLIGIBLE = 10.0  # in log units below an integrand's peak
 _REACH = 30  # the furthest that the quadrature goes above its start, in u
+# Of the variance between participants. A smaller one tells no more, and would put the posterior out of that reach.
+_LEAST_VARIANCE = 1e-8
 
 
 class Model(NamedTuple):
@@ -98,6 +100,7 @@ def _fit_voxels(effects: FloatArray, variances: FloatArray, model: Model, out: P
         if dof < 1 or log_determinant == -np.inf or no_spread:
             continue
 
+        least_variance = _floor_variances(voxel, totals, _LEAST_VARIANCE * min(squares / dof, model.scale**2))
         tau2 = max(squares / dof - totals.variance / totals.people, 0.0)  # by the method of moments
         inflation = 1.0
         if model.student:
@@ -108,7 +111,7 @@ def _fit_voxels(effects: FloatArray, variances: FloatArray, model: Model, out: P
         _tally(voxel, tau2, central.residuals, tallies)
 
         if has_variances:
-            start = _Start(tau2, inflation, dof, totals.least_variance, central.coefficients)
+            start = _Start(tau2, inflation, dof, least_variance, central.coefficients)
             _integrate(voxel, model, start, fit, peaks, out, n)
         else:  # the posterior is a t, with the scale (X'WX)^-1 r'Wr/dof
             out.tau[n] = math.sqrt(tau2 * squares / dof)
@@ -136,6 +139,16 @@ def _load(effects: FloatArray, variances: FloatArray, has_variances: bool, voxel
             least_variance = min(least_variance, voxel.variance[s])
             energy += voxel.effect[s] * voxel.effect[s]
     return _Totals(people, variance, least_variance, energy)
+
+
+@inner_kernel
+def _floor_variances(voxel: Voxel, totals: _Totals, floor: float) -> float:
+    """Raise the variances to a floor. Gives the least of them."""
+    if totals.least_variance >= floor:
+        return totals.least_variance
+    for s in range(len(voxel.variance)):
+        voxel.variance[s] = max(voxel.variance[s], floor)
+    return floor
 
 
 @inner_kernel

@@ -37,6 +37,8 @@ _FAR_ODDS = 500.0  # past which a probability may have underflowed
 # N effective voxels tell the variance of a map's bulk only to sqrt(2/N). So many of those sds may be true effects.
 # Without them the 95% intervals miss the participants who were left out; docs/calibration.md has the figures.
 UNRESOLVED_SDS = 3.0
+# Real maps have 60 to 150. Fewer come from a few loud participants, and must not widen the null into findings.
+FEW_EFFECTIVE_VOXELS = 60.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class GlobalSignal:
 
 def unresolved_variance(effective_voxels: float) -> float:
     """The variance of true effects, in squared standard errors, that a map cannot tell from 0."""
-    return UNRESOLVED_SDS * float(np.sqrt(2 / effective_voxels))
+    return UNRESOLVED_SDS * float(np.sqrt(2 / max(effective_voxels, FEW_EFFECTIVE_VOXELS)))
 
 
 @dataclass(frozen=True)

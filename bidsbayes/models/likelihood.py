@@ -103,7 +103,7 @@ def _margin(t: FloatArray, dof: float) -> FloatArray:
 
     The two tails outside the bound hold 5% together. Each way to split that gives one t and its margin.
     """
-    far_tail = (1 - SURE) / 2 * np.exp(-np.linspace(0, 4, 400) ** 2)
+    far_tail = (1 - SURE) / 2 * np.exp(-(np.linspace(0, 4, 400) ** 2))
     margins = -scipy.special.stdtrit(dof, 1 - SURE - far_tail)
     far_ends = -scipy.special.stdtrit(dof, far_tail)
     return np.interp(t, (far_ends - margins) / 2, margins)

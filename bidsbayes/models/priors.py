@@ -1,7 +1,6 @@
 """Priors. Each turns an unshrunk estimate into posterior maps, at any level."""
 
 import numpy as np
-import scipy
 
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.errors import DataError, UsageError
@@ -11,11 +10,11 @@ from bidsbayes.models.group_prior import posterior_over_offsets
 from bidsbayes.models.likelihood import Likelihood
 from bidsbayes.models.mixture import fit_mixture
 from bidsbayes.models.numerics.checks import check_array, check_finite, check_positive, check_shape
-from bidsbayes.models.shared_noise import SharedNoise, cleaned, imagined_nulls
+from bidsbayes.models.run_prior import likelihood_sd, posterior_of_run
+from bidsbayes.models.shared_noise import SharedNoise
 from bidsbayes.models.variational import VAGUE
-from bidsbayes.models.whole_map import doubt_of, doubt_of_group, doubted
+from bidsbayes.models.whole_map import doubt_of_group, doubted
 
-_FEW_DOF = 20
 MIN_VOXELS = 100  # to fit the adaptive prior to
 
 
@@ -100,33 +99,6 @@ def ard(estimate: Estimate, threshold: float, *, unit: float = 1.0) -> Posterior
     return _unshrunk(Estimate(kept * effect * unit, kept * variance * unit**2), threshold)
 
 
-def _moderated_sd(estimate: Estimate) -> FloatArray | float:
-    """With few degrees of freedom, each sd pulled toward the map's by as much as chance explains of their spread.
-
-    Otherwise the prior takes a null voxel whose variance is small by chance for a precise, true effect.
-    """
-    dof = float(np.median(estimate.dof))
-    if dof > _FEW_DOF:
-        return 0.0
-    log_variance = np.log(estimate.variance)
-    prior_dof = 1 + 2 / max(
-        np.var(log_variance) - scipy.special.polygamma(1, dof / 2), 0.02
-    )  # inverts the trigamma function
-    return np.sqrt((prior_dof * np.exp(log_variance.mean()) + dof * estimate.variance) / (prior_dof + dof))
-
-
-def likelihood_sd(estimate: Estimate) -> FloatArray:
-    return np.maximum(estimate.normal_sd, _moderated_sd(estimate))
-
-
-def _with_real_tails(effect: FloatArray, sd: FloatArray) -> FloatArray:
-    """The sd widened, by at most 9%, to the tails of a t with 100 degrees of freedom.
-
-    No noise model fits every voxel's time series, and on real runs z passes 4.5 three times as often as it should.
-    """
-    return sd * np.sqrt(1 + np.minimum((effect / sd) ** 2, 36) / 200)
-
-
 def adaptive(estimate: Estimate, threshold: float, shared: SharedNoise | None = None) -> Posterior:
     """Empirical Bayes: the distribution of true effects is learned from the whole map.
 
@@ -137,9 +109,9 @@ def adaptive(estimate: Estimate, threshold: float, shared: SharedNoise | None = 
     threshold : float
         The effect to exceed, in the estimate's units.
     shared : SharedNoise, optional
-        From `find_shared_noise` or `find_group_noise`. The prior is then learned from the map cleaned of that noise,
-        and applied to the map as it is. Without it the voxels' noise is taken to be independent, which real noise is
-        not.
+        From `find_shared_noise` or `find_group_noise`. A run's prior is then learned from the map cleaned of that
+        noise, and a group's sums over how far the global signal may have shifted the map. Without it the voxels' noise
+        is taken to be independent, which real noise is not.
 
     Returns
     -------
@@ -147,22 +119,14 @@ def adaptive(estimate: Estimate, threshold: float, shared: SharedNoise | None = 
         (voxels,) maps: the mean and sd in the estimate's units, and the probabilities of passing the threshold.
     """
     check_estimate(estimate, threshold)
-    effect = estimate.effect
-    sd = likelihood_sd(estimate)
     if shared is None:
-        return fit_mixture(effect, sd, threshold).posterior(effect, sd, threshold)
-    check_shape("shared.patterns", shared.patterns, patterns=None, voxels=len(effect))
+        sd = likelihood_sd(estimate)
+        return fit_mixture(estimate.effect, sd, threshold).posterior(estimate.effect, sd, threshold)
+    check_shape("shared.patterns", shared.patterns, patterns=None, voxels=len(estimate.effect))
     if isinstance(shared, GroupNoise):
         posterior = posterior_over_offsets(estimate, threshold, shared.global_signal())
         return doubted(posterior, doubt_of_group(estimate, shared))
-    clean = cleaned(estimate, shared)
-    clean_sd = likelihood_sd(clean)
-    if shared.from_time_series:
-        sd = _with_real_tails(effect, sd)
-        clean_sd = _with_real_tails(clean.effect, clean_sd)
-    nulls = imagined_nulls(clean.effect / clean_sd, shared, estimate.typical_dof)
-    prior = fit_mixture(clean.effect, clean_sd, threshold, extra_nulls=nulls, detached=True)
-    return doubted(prior.posterior(effect, sd, threshold), doubt_of(effect / sd))
+    return posterior_of_run(estimate, threshold, shared)
 
 
 def fdr_cut(probability: FloatArray, rate: float) -> float:

@@ -1,17 +1,10 @@
-"""The noise that voxels share, and maps cleaned of it.
-
-    z_n = b_n / s_n + a'L_n + own noise        a ~ N(0, I)
-
-The patterns L come from the residuals, and the amounts a from each map. A cleaned map serves only to learn a prior:
-real networks resemble the patterns, so taking them out of a reported effect would bias it.
-"""
+"""The noise that the voxels of a run share, as the leading patterns of its residuals."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from bidsbayes.common.arrays import Array, BoolArray, FloatArray, IntArray
 from bidsbayes.models.arguments import checked_designs
@@ -22,8 +15,6 @@ from bidsbayes.parallel import each
 
 RUN_PATTERNS = 10
 _SAMPLE = 3000  # voxels from which the leading directions and the amounts are taken
-_SWEEPS = 15
-_OWN_NOISE = 0.75  # the most that a cleaned variance follows the residuals, which know a contrast's noise only roughly
 
 
 @dataclass(frozen=True)
@@ -173,69 +164,3 @@ def combine_shared_noise(runs: Sequence[RunNoise], combined: Estimate) -> Shared
     for run, part in zip(runs, np.split(directions, starts, axis=1), strict=True):
         patterns += part @ weighted(run)
     return SharedNoise(patterns)
-
-
-def _robust_amounts(values: FloatArray, rows: FloatArray) -> FloatArray:
-    """A ridge regression of values on (amounts, voxels) rows, in which active voxels lose their weight."""
-    amounts = np.zeros(len(rows))
-    for _ in range(_SWEEPS):
-        weighted = rows * np.exp(-((values - amounts @ rows) ** 2) / 3)
-        amounts = np.linalg.solve(weighted @ rows.T + np.eye(len(rows)), weighted @ values)
-    return amounts
-
-
-@dataclass(frozen=True)
-class Chance:
-    """The part of a map that is put down to shared noise."""
-
-    amounts: FloatArray  # (patterns,)
-    values: FloatArray  # (voxels,), in standard errors
-
-
-def chance_part(scores: FloatArray, shared: SharedNoise, dof: float) -> Chance:
-    """What shared noise explains of a map of t or z scores, as far as chance could have brought it."""
-    count, voxels = shared.patterns.shape
-    if not count:
-        return Chance(np.zeros(0), np.zeros(voxels))
-    chosen = sample_of(voxels)
-    sample = scores[chosen].astype(np.float64)
-    rows = shared.patterns[:, chosen].astype(np.float64)
-    amounts = _robust_amounts(sample, rows)
-
-    # Amounts that chance would hardly give, together or one by one, are mostly effects that resemble the patterns.
-    amounts /= max(1.0, np.mean(amounts**2) / scipy.special.fdtri(count, dof, 0.999))
-    limit = scipy.special.stdtrit(dof, 0.994)
-    amounts = amounts.clip(-limit, limit)
-
-    # The patterns miss some of the map's overall shift, the more so the fewer residuals they come from.
-    (shift,) = _robust_amounts(sample - amounts @ rows, np.ones((1, len(sample))))
-    reach = np.linalg.norm(rows.mean(axis=1)) * (limit - 2)
-    values = amounts.astype(shared.patterns.dtype) @ shared.patterns
-    return Chance(amounts, values + np.clip(shift, -reach, reach))
-
-
-def cleaned(estimate: Estimate, shared: SharedNoise) -> Estimate:
-    """The estimate without the noise that its voxels share, as if the patterns' directions had been regressors."""
-    dof = estimate.typical_dof
-    error = np.sqrt(estimate.variance, dtype=np.float64) if estimate.tail_z is None else estimate.normal_sd
-    chance = chance_part(estimate.effect / error, shared, dof)
-    effect = estimate.effect - error * chance.values
-    energy = chance.amounts @ chance.amounts
-    # A regression on the patterns would leave this share of the variance, with the cost of estimating the amounts.
-    own = (1 - shared.explained) / (1 - shared.explained_by_chance(dof)) * (1 + energy / dof)
-    # Patterns that are absent from the map are not shared, as when each voxel merely has slow noise of its own.
-    trust = min(_OWN_NOISE, 2 * energy / max(len(chance.amounts), 1))
-    ratio = trust * own + 1 - trust
-    dof_left = np.maximum(estimate.dof - trust * len(shared.patterns), 1.0)
-    tail_z = None if estimate.tail_z is None else effect / (error * np.sqrt(ratio))
-    return Estimate(effect, estimate.variance * ratio, dof_left, tail_z)
-
-
-def imagined_nulls(scores: FloatArray, shared: SharedNoise, dof: float) -> float:
-    """How many null voxels a prior should imagine beside a cleaned map of z scores.
-
-    Noise that the patterns miss still moves and widens the bulk of the map a little, and many thousands of voxels
-    would make that look certain. The count grows with the null voxels, with what they share, and with few residuals.
-    """
-    null_share = min(1.0, float(np.mean(np.abs(scores) < 1)) / 0.68)
-    return len(scores) * null_share**2 * shared.strength(dof) * (0.06 + 5 / dof**2)

@@ -56,9 +56,12 @@ def gamma_terms(shape: FloatArray | float, mean: FloatArray, vague: float = VAGU
 class _Factors:
     """q(a) and q(s) of a block of voxels, from which q(b) follows."""
 
-    def __init__(self, gram: FloatArray, which: IntArray, noise_variance: FloatArray, volumes: int) -> None:
-        """Start from a prior so weak that the first sweep gives least squares."""
+    def __init__(
+        self, gram: FloatArray, which: IntArray, noise_variance: FloatArray, volumes: int, unit: float = 1.0
+    ) -> None:
+        """Start from a prior so weak that the first sweep gives least squares. `unit` stands for one percent."""
         self.volumes = volumes
+        self.noise_rate = VAGUE * unit**2
         self.noise_precision = 1 / np.maximum(noise_variance, 1e-30)
         column_energy = np.diagonal(gram, axis1=1, axis2=2)[which].T
         self.relevance = np.asfortranarray(1e-9 * column_energy * self.noise_precision + 1e-30)
@@ -73,7 +76,7 @@ class _Factors:
         penalty = np.sum(self.relevance * mean**2 + shrunk - 1, axis=0) / self.noise_precision
         squares = products.energy - np.sum(mean * products.cross, axis=0) - penalty
         squares = np.maximum(squares, 1e-14 * products.energy)
-        self.noise_precision = (VAGUE + self.volumes / 2) / (VAGUE + squares / 2)
+        self.noise_precision = (VAGUE + self.volumes / 2) / (self.noise_rate + squares / 2)
         if fast:  # MacKay's form has the same fixed point, and nears it geometrically
             self.relevance = (2 * VAGUE + np.maximum(1 - shrunk, 0)) / (2 * VAGUE + mean**2)
         else:
@@ -171,9 +174,18 @@ def _whitened_products(projector: Projector, data: Whitened) -> Products:
 
 
 def ard_posterior(
-    bold: FloatArray, design: FloatArray, contrasts: FloatArray, noise: NoiseModel, *, groups: IntArray | None = None
+    bold: FloatArray,
+    design: FloatArray,
+    contrasts: FloatArray,
+    noise: NoiseModel,
+    *,
+    groups: IntArray | None = None,
+    unit: float = 1.0,
 ) -> ArdPosterior:
-    """The posterior of (contrasts, columns) weights, from the updates of b, a and s on each voxel's whitened data."""
+    """The posterior of (contrasts, columns) weights, from the updates of b, a and s on each voxel's whitened data.
+
+    `unit` is the size of noise that stands for one percent, for which the vague prior on s is meant.
+    """
     designs, groups = as_groups(bold, design, groups)
     volumes, voxels = bold.shape
     rows = np.ascontiguousarray(contrasts, np.float64)
@@ -183,7 +195,7 @@ def ard_posterior(
     def fit(block: Block, projector: Projector) -> None:
         data = projector.most_probable(block.of(bold), noise.weights)
         products = _whitened_products(projector, data)
-        factors = _Factors(products.gram, products.which, data.rest / projector.basis.dof, volumes)
+        factors = _Factors(products.gram, products.which, data.rest / projector.basis.dof, volumes, unit)
         for _ in range(_PLAIN_SWEEPS):
             factors.sweep(products, no_rows)
         for _ in range(_FAST_SWEEPS):

@@ -16,9 +16,9 @@ from matplotlib.path import Path
 from matplotlib.transforms import Bbox, BboxTransform
 
 from bidsbayes.common.arrays import Array, FloatArray
+from bidsbayes.common.template import nilearn_file
 from bidsbayes.report.raster import Box, Raster
 from bidsbayes.report.views.slices import SIDES, Slices, other_axes
-from bidsbayes.common.template import nilearn_file
 
 _OUTLINE = "#9aa0a6"
 _MNI_LIMITS = np.array([(-82, 82), (-114, 80), (-78, 88)])  # mm

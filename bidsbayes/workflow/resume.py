@@ -8,7 +8,7 @@ from typing import Any
 
 from bidsbayes.analyses.base import Analysis
 from bidsbayes.analyses.catalogue import DEFAULTS
-from bidsbayes.analyses.priors import POSTERIOR_KEYS, POSTERIOR_REVISION, POSTERIOR_SECTIONS, asked_prior
+from bidsbayes.analyses.priors import POSTERIOR_KEYS, POSTERIOR_REVISION, POSTERIOR_SECTIONS, asked_prior, has_own_unit
 from bidsbayes.common.errors import listing
 from bidsbayes.common.kinds import Section
 from bidsbayes.common.notes import log, note
@@ -72,6 +72,8 @@ def revisions_of(analysis: Analysis, settings: Settings) -> dict[str, int]:
     revisions = {"analysis": analysis.revision}
     if analysis.restate:
         revisions["posterior"] = POSTERIOR_REVISION
+    if analysis.restate and asked_prior(settings).changes_fit and has_own_unit(settings):
+        revisions["unit of the prior"] = 2
     if "unvr" in settings.options.nuisance:
         revisions["unvr"] = unvr.REVISION
     if settings.options.model:
@@ -117,7 +119,7 @@ def same_group_model(first: Settings, second: Settings) -> bool:
 def _prior_in_fit(settings: Settings) -> tuple[str, bool] | None:
     """A prior that takes part in the fit, and whether its unit is the noise's sd."""
     prior = asked_prior(settings)
-    return (prior.name, settings.ppm.effect == "auto") if prior.changes_fit else None
+    return (prior.name, has_own_unit(settings)) if prior.changes_fit else None
 
 
 def _revisions_of_fit(recipe: Recipe) -> dict[str, int]:

@@ -77,7 +77,9 @@ def _analyse(
     regions = regions_of(work.run, job.request, run.domain) if analysis.gets_regions(job.request) else None
     contrasts = work.contrasts.get(analysis, ())
     parts = work.parts.get(analysis, ())
-    data = replace(run, settings=settings, contrasts=contrasts, parts=parts, regions=regions, is_final=work.is_final(job))
+    data = replace(
+        run, settings=settings, contrasts=contrasts, parts=parts, regions=regions, is_final=work.is_final(job)
+    )
     with blaming(work.run.image, work.run.events_file):
         result = analysis.analyse(data)
     if analysis.checks_timing and (facts := timing()):

@@ -16,8 +16,7 @@ from bidsbayes.models.hierarchical import fit_group
 from bidsbayes.models.mixture import Mixture
 from bidsbayes.models.noise import NoiseModel
 from bidsbayes.models.nulls import residual_maps
-from bidsbayes.models.whole_map import doubt_of, simes_p
-from bidsbayes.models.priors import adaptive, doubt_of, fdr_cut, simes_p
+from bidsbayes.models.priors import adaptive, fdr_cut
 from bidsbayes.models.shared_noise import (
     RunNoise,
     SharedNoise,
@@ -27,6 +26,7 @@ from bidsbayes.models.shared_noise import (
     find_shared_noise,
     imagined_nulls,
 )
+from bidsbayes.models.whole_map import doubt_of, simes_p
 from bidsbayes.simulate.signals import block_events
 
 VOLUMES, VOXELS = 120, 4000

@@ -10,6 +10,7 @@ from bidsbayes.analyses.base import GroupAnalysis
 from bidsbayes.analyses.glm.group_facts import FittedCohort, GroupFacts, Peak, TermFacts
 from bidsbayes.analyses.glm.group_joint import joint_test
 from bidsbayes.analyses.glm.group_model import GroupModel, group_models
+from bidsbayes.analyses.glm.group_noise import MapSample
 from bidsbayes.analyses.glm.group_regions import add_group_regions
 from bidsbayes.analyses.groups.cohort import GroupData
 from bidsbayes.analyses.groups.stack import Stack
@@ -20,9 +21,8 @@ from bidsbayes.common.errors import listing
 from bidsbayes.common.notes import warn
 from bidsbayes.inputs.index import File
 from bidsbayes.models.estimates import Estimate, JointEstimate, concatenate
-from bidsbayes.models.hierarchical import GroupFit
 from bidsbayes.models.group_noise import signal_loadings
-from bidsbayes.analyses.glm.group_noise import MapSample
+from bidsbayes.models.hierarchical import GroupFit
 from bidsbayes.models.spatial.draws import draws_of_maps, packed
 from bidsbayes.outputs.names import Key
 from bidsbayes.outputs.results import Result

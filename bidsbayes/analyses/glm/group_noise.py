@@ -27,7 +27,9 @@ class MapSample:
         fit = model.fit(maps, [])
         fitted = np.flatnonzero(fit.fitted)
         in_brain = brain[positions[fitted]]
-        residuals = ResidualSample.of(maps.subset(fitted), fit.tau[fitted], model.design.matrix, model.student, in_brain)
+        residuals = ResidualSample.of(
+            maps.subset(fitted), fit.tau[fitted], model.design.matrix, model.student, in_brain
+        )
         return cls(positions[fitted], residuals)
 
     def noise_of(self, weights: FloatArray, loadings: FloatArray, fitted: BoolArray) -> GroupNoise:

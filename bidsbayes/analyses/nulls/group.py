@@ -66,7 +66,9 @@ def _null_maps(
             noise = find_group_noise(
                 maps.effects, maps.variances, matrix, fit.tau, contrast=weights, student=model.student
             )
-            questions[term] = Question(estimate, model.threshold(term), fitted, noise.subset(fit.fitted), settings, draws)
+            questions[term] = Question(
+                estimate, model.threshold(term), fitted, noise.subset(fit.fitted), settings, draws
+            )
         return questions
 
     prior = choose_prior(questions_of(0)[terms[0]])

@@ -7,12 +7,14 @@ import numpy as np
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.errors import DataError, UsageError
 from bidsbayes.models.estimates import Estimate, Posterior
+from bidsbayes.models.group_prior import unresolved_variance
 from bidsbayes.models.numerics.checks import check_finite, check_shape
-from bidsbayes.models.priors import check_estimate, likelihood_sd
+from bidsbayes.models.priors import check_estimate
+from bidsbayes.models.run_prior import likelihood_sd
 from bidsbayes.models.spatial.draws import unit_rows
 from bidsbayes.models.spatial.learning import learn_mixture
-from bidsbayes.models.spatial.summary import summarise
-from bidsbayes.models.spatial.surroundings import observe
+from bidsbayes.models.spatial.summary import Unresolved, summarise
+from bidsbayes.models.spatial.surroundings import Surroundings, effective_voxels, observe
 from bidsbayes.models.whole_map import doubt_of, doubted
 
 # Below these the prior is not calibrated on real noise; docs/priors.md has the figures.
@@ -38,19 +40,29 @@ def _check_space(draws: FloatArray, neighbours: IntArray, voxels: int) -> None:
         raise UsageError(f"`neighbours` must hold positions from 0 to {voxels - 1}, and -1 where there is none.")
 
 
+def _unresolved(seen: Surroundings, draws: FloatArray, sd: FloatArray) -> Unresolved:
+    """What was taken out with the leading pattern may all be noise, or all be a true effect, so half of it counts."""
+    ratio = unresolved_variance(effective_voxels(draws))
+    pattern = seen.pattern * sd
+    half = seen.amount / 2
+    return Unresolved(ratio, mean=half * pattern, variance=(half**2 + ratio / (1 + ratio)) * pattern**2)
+
+
 def posterior_under(estimate: Estimate, threshold: float, draws: FloatArray, neighbours: IntArray) -> Posterior:
     """`spatial` without its checks, for measuring where they are needed."""
     sd = likelihood_sd(estimate)
     unit = sd**_NOISE_POWER * np.median(sd) ** (1 - _NOISE_POWER)
     z = estimate.effect / sd
-    seen = observe(z, unit / sd, unit_rows(draws), np.ascontiguousarray(neighbours, np.int32))
+    draws = unit_rows(draws)
+    seen = observe(z, unit / sd, draws, np.ascontiguousarray(neighbours, np.int32))
     mixture = learn_mixture(seen, estimate.typical_dof)
-
-    # What was removed may have been a true effect, so an effect must pass the threshold with it and without it.
-    removed = seen.removed * sd
-    limits = (threshold + np.maximum([-removed, removed], 0)) / unit
-    scaled = summarise(seen.observed, mixture.components, mixture.weights, limits)
-    posterior = replace(scaled, mean=scaled.mean * unit, sd=scaled.sd * unit)
+    scaled = summarise(seen.observed, mixture, _unresolved(seen, draws, sd / unit), threshold / unit)
+    posterior = replace(
+        scaled,
+        mean=scaled.mean * unit,
+        sd=scaled.sd * unit,
+        quantiles=lambda voxels: scaled.interval(voxels) * unit[voxels],
+    )
     return doubted(posterior, doubt_of(np.concatenate([z, seen.scores[1], seen.scores[2]])))
 
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
-from bidsbayes.common.arrays import FloatArray, IntArray
-from bidsbayes.models.shared_noise import sample_of
+from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
+from bidsbayes.models.shared_noise import sample_of, unit_length
 from bidsbayes.models.spatial.diffusion import at_scales, in_lanes, noise_products, pooled, products_of
 from bidsbayes.models.spatial.normals import SCALES, Observed, whitened
 from bidsbayes.parallel import each, spans
@@ -16,6 +17,9 @@ _MOST_AMOUNT = 3  # of the leading pattern, in its own sds
 # How far the noise may follow the map's quiet bulk. Hardly upward, because weak real effects widen the bulk too.
 _BULK_LIMITS = (0.6, 1.1)
 _SPAN = 4096
+# In a smaller piece of a mask the means all but coincide, which only an effect of exactly 0 would explain.
+LEAST_MAINLAND = 100  # voxels
+_UNSEEN = 1e6  # times the noise's variance, for a mean that is to tell nothing
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,9 @@ class Surroundings:
     observed: Observed  # in the prior's units
     lengths: FloatArray  # (voxels,): the squared length of the values once whitened, which is chi-squared in noise
     scores: FloatArray  # (scales, voxels): the z of each value
-    removed: FloatArray  # (voxels,): the part of the map's z that was put down to the leading pattern
-    z: FloatArray  # and the rest
+    pattern: FloatArray  # (voxels,): the leading one of the noise
+    amount: float  # of it, which was taken out of the map's z
+    z: FloatArray  # the rest
 
 
 def leading_pattern(draws: FloatArray) -> FloatArray:
@@ -32,6 +37,21 @@ def leading_pattern(draws: FloatArray) -> FloatArray:
     sample = draws[sample_of(len(draws))].astype(np.float64)
     _, directions = np.linalg.eigh(sample.T @ sample)
     return np.einsum("nd,d->n", draws, directions[:, -1].astype(np.float32))
+
+
+def effective_voxels(draws: FloatArray) -> float:
+    """1 over the mean squared correlation between voxels' noise, apart from the leading pattern.
+
+    Draws differ in strength, so only what they have in common counts, and not their own variances.
+    """
+    sample = draws[sample_of(len(draws))].astype(np.float64)
+    _, directions = np.linalg.eigh(sample.T @ sample)
+    outside = np.eye(len(directions)) - np.outer(directions[:, -1], directions[:, -1])
+    rest = unit_length(outside @ sample.T)
+    gram = rest @ rest.T / len(sample)
+    own, *_ = np.linalg.lstsq(outside**2, np.diag(gram), rcond=1e-6)
+    between_voxels = np.sum((gram - outside * own @ outside) ** 2) - 1 / len(sample)
+    return 1 / (max(float(between_voxels), 0) + 1 / len(draws))
 
 
 def amount_of(pattern: FloatArray, z: FloatArray) -> float:
@@ -76,17 +96,32 @@ def _follow_bulk(observed: Observed) -> FloatArray:
     return lengths
 
 
+def on_islands(neighbours: IntArray) -> BoolArray:
+    """The voxels in small pieces of the mask, which touch no other."""
+    voxels, most = neighbours.shape
+    linked = np.where(neighbours < 0, np.arange(voxels, dtype=neighbours.dtype)[:, None], neighbours).ravel()
+    starts = np.arange(voxels + 1) * most
+    graph = scipy.sparse.csr_array((np.ones(len(linked), bool), linked, starts), (voxels, voxels))
+    _, pieces = scipy.sparse.csgraph.connected_components(graph, directed=False)
+    return np.bincount(pieces)[pieces] < LEAST_MAINLAND
+
+
 def observe(z: FloatArray, precision: FloatArray, draws: FloatArray, neighbours: IntArray) -> Surroundings:
     """The means are weighed by `precision`, which is the prior's unit over the sd in each voxel."""
     pattern = leading_pattern(draws)
-    removed = amount_of(pattern, z) * pattern
-    maps = in_lanes(np.column_stack([z - removed, precision, pattern]))
+    amount = amount_of(pattern, z)
+    rest = z - amount * pattern
+    maps = in_lanes(np.column_stack([rest, precision, pattern]))
     sums, weights, patterns = np.array([scale.T[:3] for scale in at_scales(maps, neighbours)]).swapaxes(0, 1)
 
     noise = pooled(noise_products(draws, neighbours) - products_of(patterns), neighbours, _POOLING)
     noise += _RIDGE * np.eye(SCALES, dtype=np.float32)[..., None]
     lengths = _follow_bulk(Observed(sums, noise))
     scores = sums / np.sqrt(np.einsum("aan->an", noise))
+    islands = on_islands(neighbours)
+    lengths[islands] = SCALES * scores[0, islands] ** 2
+    for scale in range(1, SCALES):
+        noise[scale, scale, islands] *= _UNSEEN
     noise /= weights
     noise /= weights[:, None]
-    return Surroundings(Observed(sums / weights, noise), lengths, scores, removed, z - removed)
+    return Surroundings(Observed(sums / weights, noise), lengths, scores, pattern, amount, rest)
