@@ -9,7 +9,7 @@ from bidsbayes.common.kinds import Section, one_of, setting
 from bidsbayes.common.notes import warn
 from bidsbayes.common.sections import PpmSettings
 from bidsbayes.common.settings import Settings
-from bidsbayes.models import priors
+from bidsbayes.models import group_noise, priors, region_prior
 from bidsbayes.models.estimates import Estimate, joined
 from bidsbayes.models.priors import Posterior
 from bidsbayes.models.shared_noise import SharedNoise
@@ -53,7 +53,6 @@ class Prior:
     is_learned: bool = False  # from the whole map
     least_voxels: int = 0  # with fewer, the flat prior is used
     has_point_mass: bool = False  # at 0, so that it needs a threshold above 0
-    cleans_shared_noise: bool = False
     changes_fit: bool = False  # whether a run's estimates depend on it, so that it cannot be applied afterwards
     uses_neighbours: bool = False  # and so draws of the noise, which only a new fit can give
 
@@ -85,7 +84,6 @@ ADAPTIVE = Prior(
     is_learned=True,
     least_voxels=priors.MIN_VOXELS,
     has_point_mass=True,
-    cleans_shared_noise=True,
 )
 SPATIAL = Prior(
     "spatial",
@@ -118,6 +116,10 @@ class PriorSettings(Section):
         "each voxel as in the paper, or flat.",
     )
 
+
+# For the report, which names the steps that a small group or a small table goes without.
+LEAST_RANK = group_noise.LEAST_RANK
+LEAST_REGIONS = region_prior.LEAST_REGIONS
 
 # Raise it when a correction changes the posteriors of runs, and stored fits get them anew without their images.
 POSTERIOR_REVISION = 2

@@ -42,6 +42,8 @@ class Maps:
     ----------
     effect, variance, z, postmean, postsd, ppm, ppmneg, logodds : nibabel image
         In the input's format. A joint test has only ``F`` and ``z``.
+    lower, upper, ppmnull, bound : nibabel image
+        The 95% interval, and what the voxel's own data rule out. A run that is combined with others lacks these.
     clusters, peaks, regions : DataFrame
         ``regions`` needs an atlas.
     threshold : float

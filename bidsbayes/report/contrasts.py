@@ -1,13 +1,11 @@
 """A contrast's pictures and their words, at any level."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from matplotlib.colors import ListedColormap
 
-from bidsbayes.analyses.about import About, ContrastFacts, Contrasts
+from bidsbayes.analyses.about import ContrastFacts, Contrasts
 from bidsbayes.analyses.clusters import large_clusters
-from bidsbayes.analyses.priors import PRIORS
+from bidsbayes.analyses.posterior import Absence
 from bidsbayes.analyses.thresholds import ThresholdBasis
 from bidsbayes.common.arrays import BoolArray, FloatArray
 from bidsbayes.outputs.stored import Stored
@@ -159,29 +157,44 @@ def overview(stored: Stored, brain: Brain, contrast: ContrastFacts) -> Picture:
     return for_print(figure, "", caption, figure_name(stored, contrast, "map"))
 
 
+def _verdict_caption(stored: Stored, contrast: ContrastFacts, absence: Absence, analysed: BoolArray) -> str:
+    unit = unit_of(stored)
+    caption = (
+        f"Negligible means that a place's own data, without the prior, give a probability over "
+        f"{stored.settings.ppm.probability:g} to an effect within ±{absence.size:.3g}{unit}. Undecided is not absent: "
+        "the data allow an effect there. The lower row shows what they rule out, as the size within which each effect "
+        f"lies with probability 0.95; its median is {np.median(absence.bound[analysed]):.2g}{unit}. To ask about "
+        "another size, set ppm.negligible."
+    )
+    if absence.size > _threshold(stored, contrast):
+        caption += " An effect that passes the threshold but lies within that size is shown as present."
+    if contrast.about.negligible is None:
+        caption += " An earlier release made these posteriors, whose intervals can be too narrow. Run the level again."
+    return caption
+
+
 def verdicts(stored: Stored, brain: Brain, contrast: ContrastFacts) -> Picture:
     """Where the effect is present, where it is negligible, and where the data do not decide."""
     cut = cut_of(stored, contrast)
-    sure = stored.settings.ppm.probability
+    absence = Absence.of(stored, contrast, _threshold(stored, contrast))
     above = stored.map(contrast.key.with_stat("ppm"))
     below = stored.map(contrast.key.with_stat("ppmneg"))
-    is_present = np.maximum(above, below) > cut
-    is_negligible = 1 - above - below > sure
     analysed = stored.map(contrast.key.with_stat("variance")) > 0
+    is_present = np.maximum(above, below) > cut
+    is_negligible = (absence.probability > stored.settings.ppm.probability) & ~is_present
     kinds = [
         ("Present", ORANGE, is_present, 1.0),
-        ("Negligible", GREEN, is_negligible & analysed, 0.55),
-        ("Undecided", PURPLE, ~is_present & ~is_negligible, 0.75),
+        ("Negligible", GREEN, is_negligible, 0.75),
+        ("Undecided", PURPLE, analysed & ~is_present & ~is_negligible, 0.45),
     ]
     layers = []
     for name, colour, where, opacity in kinds:
         share = [(0.5, f"{where.sum() / analysed.sum():.1%}")]
         layers.append(Layer(above, ListedColormap([colour]), (0, 1), name, opacity * where, share, spares_air=True))
-    caption = (
-        f"Negligible means a probability over {sure:g} that the effect lies within ±{threshold_of(stored, contrast)}, "
-        "which no classical map can say. It rests on the prior: effects far below the noise can hide there."
-    )
-    return Picture("Present, negligible or undecided", caption, brain.draw(layers, interest=is_present))
+    highest = float(np.percentile(absence.bound[analysed], 95))
+    bound = Layer(absence.bound, "viridis", (0, highest), axis_label(stored, "Bound"), analysed, spares_air=True)
+    caption = _verdict_caption(stored, contrast, absence, analysed)
+    return Picture("Present, negligible or undecided", caption, brain.draw(layers, [bound], interest=is_present))
 
 
 def before_and_after(stored: Stored, brain: Brain, contrast: ContrastFacts) -> Picture:
@@ -197,31 +210,3 @@ def before_and_after(stored: Stored, brain: Brain, contrast: ContrastFacts) -> P
     interest = np.abs(mean) > limit / 2
     title = "Before and after the spatial prior"
     return Picture(title, caption, brain.draw([before], [after], interest=interest))
-
-
-def _threshold_words(stored: Stored, abouts: Sequence[About]) -> str:
-    effect = stored.settings.ppm.effect
-    text = str(abouts[0].threshold_basis) if effect == "auto" else f"{effect:g}{unit_of(stored)}"
-    if any(about.slope_factor not in (None, 1) for about in abouts):
-        text += " (for a slope, per sd of its covariate or modulator)"
-    return text
-
-
-def posterior_methods(stored: Stored) -> str:
-    """How the PPMs were made and cut; nothing if there are only joint tests."""
-    abouts = [contrast.about for contrast in stored.facts(Contrasts).contrasts if not contrast.joint]
-    if not abouts:
-        return ""
-    ppm = stored.settings.ppm
-    priors = [PRIORS[name] for name in sorted({str(about.prior) for about in abouts})]
-    cut = rate_of(stored) or f"{ppm.probability:g}"
-    unit = "mm² (or mm³ below the cortex)" if stored.domain.site(0) else "mm³"
-    clusters = f" in clusters of at least {ppm.min_cluster:g} {unit}" if ppm.min_cluster else ""
-    text = (
-        f"Posterior probabilities that an effect exceeds {_threshold_words(stored, abouts)} were computed under "
-        f"{' or '.join(prior.method for prior in priors)}, and thresholded at {cut}{clusters}."
-    )
-    of_first_release = abouts[0].threshold is None  # which learned the prior from the map as it was
-    if any(prior.cleans_shared_noise for prior in priors) and not of_first_release:
-        text += " The prior was learned after the leading spatial patterns of the residuals were removed from the map."
-    return text

@@ -184,6 +184,15 @@ METHODS = {
         ),
         kind="misc",
     ),
+    "Simes, 1986": Reference(
+        authors="Simes RJ",
+        year=1986,
+        title="An improved Bonferroni procedure for multiple tests of significance",
+        venue="Biometrika",
+        volume="73",
+        pages="751-754",
+        doi="10.1093/biomet/73.3.751",
+    ),
     "Stephan et al., 2009": Reference(
         authors="Stephan KE, Penny WD, Daunizeau J, Moran RJ, Friston KJ",
         year=2009,
@@ -265,6 +274,15 @@ DATA = {
         volume="59",
         pages="1037-1050",
         doi="10.1016/j.neuron.2008.09.006",
+    ),
+    "Woo et al., 2014": Reference(
+        authors="Woo CW, Koban L, Kross E, Lindquist MA, Banich MT, Ruzic L, Andrews-Hanna JR, Wager TD",
+        year=2014,
+        title="Separate neural representations for physical pain and social rejection",
+        venue="Nature Communications",
+        volume="5",
+        pages="5380",
+        doi="10.1038/ncomms6380",
     ),
 }
 

@@ -4,6 +4,7 @@ import scipy
 
 from bidsbayes.analyses.about import ContrastFacts
 from bidsbayes.analyses.clusters import largest_clusters
+from bidsbayes.analyses.priors import LEAST_REGIONS, asked_prior
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.blocks import Block, Table, plural
 from bidsbayes.report.contrasts import axis_label
@@ -28,6 +29,12 @@ _TITLES = {
     "peak_effect": "Estimate",
 }
 _OF_A_CLUSTER = ("cluster", "sign", "area_mm2", "volume_mm3")
+_OF_A_REGION = {"ppm": "P(above)", "ppmneg": "P(below)", "ppmnull": "P(negligible)"}
+_LEARNED = "Their prior is learned from all regions"
+_HELD_BACK = (
+    "Unless the whole table stands out from chance, no probability passes 0.95, although an interval may exclude 0. "
+    "P(negligible) is from each region's own data."
+)
 
 
 def _rows(table: dict[str, list[str]]) -> list[_Row]:
@@ -40,6 +47,10 @@ def _probability(text: str) -> str:
 
 def _size(value: float) -> str:
     return f"{value:z.2f}" if 0.1 <= abs(value) < 1000 else f"{value:z.2g}"
+
+
+def _with_interval(mean: str, lower: str, upper: str) -> str:
+    return f"{_size(float(mean))} [{_size(float(lower))}, {_size(float(upper))}]"
 
 
 def _cell(name: str, row: _Row) -> str:
@@ -60,7 +71,7 @@ def _cell(name: str, row: _Row) -> str:
         case "peak_effect":
             return _size(float(text))
         case "peak_postmean":
-            return f"{_size(float(text))} [{_size(float(row['peak_lower']))}, {_size(float(row['peak_upper']))}]"
+            return _with_interval(text, row["peak_lower"], row["peak_upper"])
     return text
 
 
@@ -94,37 +105,45 @@ def cluster_table(stored: Stored, contrast: ContrastFacts) -> list[Block]:
     return [Table("", caption, header, [[_cell(name, row) for name in names] for row in listed])]
 
 
+def _with_flat_interval(row: _Row, dof: float) -> _Row:
+    """Earlier releases gave regions a flat prior, and wrote no interval."""
+    reach = scipy.special.stdtrit(dof, 0.975) * float(row["variance"]) ** 0.5
+    effect = float(row["effect"])
+    return row | {"postmean": str(effect), "lower": str(effect - reach), "upper": str(effect + reach)}
+
+
+def _region_cells(row: _Row) -> list[str]:
+    cells = [row["name"], row["voxels"], _size(float(row["effect"])), f"{float(row['z']):.1f}"]
+    cells.append(_with_interval(row["postmean"], row["lower"], row["upper"]))
+    return cells + [_probability(row[name]) for name in _OF_A_REGION if name in row]
+
+
+def _prior_of_regions(stored: Stored, contrast: ContrastFacts, count: int) -> str:
+    if contrast.about.negligible is None or not asked_prior(stored.settings).is_learned:
+        return "Their prior is flat, so nothing allows for how many regions were looked at."
+    prior = "They are too few to learn a prior from, so it is flat" if count < LEAST_REGIONS else _LEARNED
+    return f"{prior}. {_HELD_BACK}"
+
+
 def region_table(stored: Stored, contrast: ContrastFacts) -> list[Block]:
     key = contrast.key.table("regions")
     if not stored.has(key):
         return []
     regions = sorted(_rows(stored.table(key)), key=lambda row: -abs(float(row["z"])))
-    quantile = scipy.special.stdtrit(contrast.about.degrees_of_freedom or 1e9, 0.975)
-    rows = []
-    for row in regions[:_REGIONS]:
-        effect = float(row["effect"])
-        reach = quantile * float(row["variance"]) ** 0.5
-        interval = f"{_size(effect)} [{_size(effect - reach)}, {_size(effect + reach)}]"
-        rows.append(
-            [
-                row["name"],
-                row["voxels"],
-                interval,
-                f"{float(row['z']):.1f}",
-                _probability(row["ppm"]),
-                _probability(row["ppmneg"]),
-            ]
-        )
+    shown = regions[:_REGIONS]
+    if "lower" not in shown[0]:
+        shown = [_with_flat_interval(row, contrast.about.degrees_of_freedom or 1e9) for row in shown]
     header = [
         "Region",
         stored.domain.nouns[1].capitalize(),
-        axis_label(stored, "Effect") + " [95% interval]",
+        axis_label(stored, "Estimate"),
         "z",
-        "P(above)",
-        "P(below)",
+        _TITLES["peak_postmean"],
+        *(title for name, title in _OF_A_REGION.items() if name in shown[0]),
     ]
     caption = (
-        f"The {len(rows)} of {len(regions)} regions with the largest z, from {stored.path(key).name}. Their prior is "
-        "flat, so nothing allows for how many regions were looked at."
+        f"The {len(shown)} of {len(regions)} regions with the largest z, from {stored.path(key).name}. A region's mean "
+        f"is surer than its single {stored.domain.nouns[1]}, so it can show an effect where the map does not. "
+        f"{_prior_of_regions(stored, contrast, len(regions))}"
     )
-    return [Table("Regions", caption, header, rows)]
+    return [Table("Regions", caption, header, [_region_cells(row) for row in shown])]

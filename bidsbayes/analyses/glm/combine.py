@@ -51,16 +51,18 @@ def _add_contrast(result: Result, runs: Sequence[Stored], contrast: ContrastFact
     about = About(contrast.name, contrast.about.expression, runs=len(having))
     if contrast.joint:
         return add_joint_test(result, contrast.key, _joint_estimate(having, contrast.name, domain), domain, about)
-    facts = add_posterior(result, contrast.key, _question(having, contrast.name, domain, settings), about)
-    add_regions_of_runs(result, facts, [having])
+    question = _question(having, contrast.name, domain, settings)
+    facts = add_posterior(result, contrast.key, question, about)
+    add_regions_of_runs(result, facts, question, [having])
     return facts
 
 
 def _add_spread(result: Result, spread: Spread, settings: Settings) -> ContrastFacts:
     contrast = spread.contrast
     about = About(contrast.name, contrast.text, runs=len(spread.runs))
-    facts = add_posterior(result, Key(contrast=contrast.name), question_of(spread, settings), about)
-    add_regions_of_runs(result, facts, spread.parts)
+    question = question_of(spread, settings)
+    facts = add_posterior(result, Key(contrast=contrast.name), question, about)
+    add_regions_of_runs(result, facts, question, spread.parts)
     return facts
 
 
@@ -95,8 +97,9 @@ def combine_runs(runs: Sequence[Stored], settings: Settings) -> Result:
 def compare_runs(result: Result, comparisons: Sequence[BetweenRuns], settings: Settings) -> None:
     def add(between: BetweenRuns) -> ContrastFacts:
         about = About(between.name, between.expression, runs=len(between.by_run))
-        facts = add_posterior(result, Key(contrast=between.name), question_between(between, settings), about)
-        add_regions_of_runs(result, facts, between.parts, between.contrast, between.weights)
+        question = question_between(between, settings)
+        facts = add_posterior(result, Key(contrast=between.name), question, about)
+        add_regions_of_runs(result, facts, question, between.parts, between.contrast, between.weights)
         return facts
 
     result.keep(Contrasts([*result.facts(Contrasts).contrasts, *each_map(add, comparisons, settings)]))

@@ -14,7 +14,7 @@ from bidsbayes.common.notes import note
 from bidsbayes.inputs.index import File
 from bidsbayes.inputs.tables import read_table
 from bidsbayes.models.estimates import Estimate, concatenate
-from bidsbayes.models.group_noise import Maps
+from bidsbayes.models.group_noise import Maps, find_group_noise
 from bidsbayes.models.hierarchical import fit_group
 from bidsbayes.outputs.results import Result
 
@@ -70,7 +70,10 @@ def add_group_regions(result: Result, model: GroupModel, terms: Sequence[Contras
     fit = fit_group(maps.effects, maps.variances, model.design.matrix, weights, student=model.student)
     if not fit.fitted.any():
         return
-    for term, everywhere in zip(single, fit.estimates, strict=True):
+    for term, (contrast,), everywhere in zip(single, weights, fit.estimates, strict=True):
         estimate = concatenate([everywhere], fit.fitted)
         assert isinstance(estimate, Estimate)
-        add_region_table(result, term, regions[fit.fitted], estimate)
+        noise = find_group_noise(
+            maps.effects, maps.variances, model.design.matrix, fit.tau, contrast=contrast, student=model.student
+        )
+        add_region_table(result, term, regions[fit.fitted], estimate, noise.subset(fit.fitted), model.data.settings)

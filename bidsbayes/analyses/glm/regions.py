@@ -8,10 +8,16 @@ import numpy as np
 from bidsbayes.analyses.about import ContrastFacts
 from bidsbayes.analyses.data import RunData
 from bidsbayes.analyses.glm.facts import FitFacts, RegionFacts
+from bidsbayes.analyses.priors import ADAPTIVE, FLAT, Question, asked_prior
 from bidsbayes.common.arrays import IntArray
+from bidsbayes.common.settings import Settings
 from bidsbayes.models.estimates import Estimate, add, combine
+from bidsbayes.models.group_noise import GroupNoise
+from bidsbayes.models.group_prior import GlobalSignal
+from bidsbayes.models.likelihood import Likelihood
 from bidsbayes.models.noise import NoiseModel
 from bidsbayes.models.priors import flat
+from bidsbayes.models.region_prior import LEAST_REGIONS, posterior_of_regions, signal_of_regions
 from bidsbayes.models.regional import fit_regions
 from bidsbayes.outputs.names import label
 from bidsbayes.outputs.results import Readable, Result
@@ -60,12 +66,24 @@ def _combined(runs: Sequence[Readable], name: str, weight: float, regions: IntAr
     return combine(parts, len(regions))
 
 
-def add_region_table(result: Result, contrast: ContrastFacts, regions: IntArray, estimate: Estimate) -> None:
-    """The result has its `parcels`. A few regions cannot teach a prior, so theirs is flat."""
+def add_region_table(
+    result: Result,
+    contrast: ContrastFacts,
+    regions: IntArray,
+    estimate: Estimate,
+    noise: GroupNoise | GlobalSignal,
+    settings: Settings,
+) -> None:
+    """The result has its `parcels`. Under a prior that is not learned from the whole map, the regions' is flat."""
     parcels = result.parcels
     assert parcels is not None
     about = contrast.about
-    posterior = flat(estimate, about.threshold or 0.0)
+    assert about.threshold is not None and about.negligible is not None
+    is_learned = asked_prior(settings).is_learned
+    posterior = (
+        posterior_of_regions(estimate, about.threshold, noise) if is_learned else flat(estimate, about.threshold)
+    )
+    lower, upper = posterior.interval()
     table = {
         "region": regions,
         "name": [parcels.name_of(region) for region in regions],
@@ -75,25 +93,37 @@ def add_region_table(result: Result, contrast: ContrastFacts, regions: IntArray,
         "z": estimate.z,
         "ppm": posterior.above,
         "ppmneg": posterior.below,
+        "postmean": posterior.mean,
+        "lower": lower,
+        "upper": upper,
+        "ppmnull": Likelihood.of(estimate).within(about.negligible),
     }
     dof = float(np.max(estimate.dof))
-    own = replace(about, prior="flat", probability_cut=None, degrees_of_freedom=dof)
+    prior = ADAPTIVE if is_learned and len(regions) >= LEAST_REGIONS else FLAT
+    own = replace(about, prior=prior.name, probability_cut=None, degrees_of_freedom=dof, brain_voxels=None)
     result.add(contrast.key.table("regions"), table, own)
 
 
 def add_regions_of_runs(
     result: Result,
     contrast: ContrastFacts,
+    question: Question,
     parts: Sequence[Sequence[Readable]],
     held: str | None = None,
     weights: Sequence[float] | None = None,
 ) -> None:
-    """Add the table of a weighted sum of parts, each combined over its runs, which hold it under the name `held`."""
+    """Add the table of a weighted sum of parts, each combined over its runs, which hold it under the name `held`.
+
+    `question` is the one that the contrast's voxels were asked.
+    """
     if result.parcels is None:
         return
     in_parts = [set().union(*(_regions_in(run).tolist() for run in runs)) for runs in parts]
     regions = np.array(sorted(set.intersection(*in_parts)), int)
-    if len(regions):
-        weighed = zip(parts, weights or [1.0] * len(parts), strict=True)
-        estimates = [_combined(runs, held or contrast.name, weight, regions) for runs, weight in weighed]
-        add_region_table(result, contrast, regions, add(estimates))
+    if not len(regions):
+        return
+    weighed = zip(parts, weights or [1.0] * len(parts), strict=True)
+    estimate = add([_combined(runs, held or contrast.name, weight, regions) for runs, weight in weighed])
+    labels = result.parcels.labels[result.domain.locate(question.domain)]
+    signal = signal_of_regions(estimate, regions, labels, question.estimate.variance, question.shared)
+    add_region_table(result, contrast, regions, estimate, signal, question.settings)

@@ -94,7 +94,7 @@ def _add_contrast(
         posterior = flat(Estimate(mean, variance), threshold.value)
     question = Question(estimate, threshold, result.domain, shared, settings, fit.draws_of(name))
     facts = add_posterior(result, Key(contrast=name), question, about, posterior)
-    add_regions_of_runs(result, facts, [[result]])
+    add_regions_of_runs(result, facts, question, [[result]])
     return facts
 
 

@@ -17,6 +17,7 @@ from bidsbayes.report.contrasts import axis_label
 from bidsbayes.report.courses import courses_at
 from bidsbayes.report.figures import BLUE, COLOURS, GREY, ORANGE, RED, encode, panels, short
 from bidsbayes.report.findings import findings
+from bidsbayes.report.posterior_methods import posterior_methods
 from bidsbayes.report.section import Section
 from bidsbayes.report.sections import group_glm
 
@@ -168,7 +169,7 @@ def _methods(stored: Stored) -> list[str]:
         sentences.append(
             "Each contrast's variance was raised by any excess power of the whitened residuals in its frequency band."
         )
-    return [*sentences, contrasts.posterior_methods(stored)]
+    return [*sentences, posterior_methods(stored)]
 
 
 SECTION = Section(

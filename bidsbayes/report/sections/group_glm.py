@@ -14,6 +14,7 @@ from bidsbayes.report.brain import Brain, Layer, continuous
 from bidsbayes.report.contrasts import axis_label
 from bidsbayes.report.figures import encode, panels, short
 from bidsbayes.report.findings import findings
+from bidsbayes.report.posterior_methods import posterior_methods
 from bidsbayes.report.section import Section
 
 
@@ -130,7 +131,7 @@ def _methods(stored: Stored) -> list[str]:
         coding = "" if options.node else ", with covariates centred and categories summing to zero"
         sentences.append(f"The design was {options.formula}{coding}.")
     sentences.append(f"Voxels were analysed where at least {group.min_coverage:.0%} of the participants had data.")
-    return [*sentences, contrasts.posterior_methods(stored)]
+    return [*sentences, posterior_methods(stored)]
 
 
 def _sessions(stored: Stored) -> str:
