@@ -65,7 +65,8 @@ class WithTruth:
         which = np.minimum(posterior.above * 10, 9).astype(int)
         self.bins += [np.bincount(which, weights, 10) for weights in (None, posterior.above, active)]
         self.cut.add(signs_found(posterior, 0.95), active)
-        self.fdr.add(signs_found(posterior, fdr_cut(np.maximum(posterior.above, posterior.below), 0.05)), active)
+        cut = fdr_cut(np.maximum(posterior.above, posterior.below), 0.05, of_group=not null.shared.from_time_series)
+        self.fdr.add(signs_found(posterior, cut), active)
         if made.peer:
             self.peer.add(signs_by_fdr(made.peer.z), active)
 

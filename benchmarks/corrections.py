@@ -21,14 +21,11 @@ from bidsbayes.parallel import each
 # Each correction's function in `run_prior`, and one that does nothing in its place.
 WITHOUT: dict[str, Callable] = {
     "cleaned": lambda estimate, *_: estimate,
-    "_limited_together": lambda amounts, *_: amounts,
-    "_limited_singly": lambda amounts, *_: amounts,
+    "_within_chance": lambda amounts, *_: amounts,
     "_missed_shift": lambda *_: 0.0,
     "_variance_left": lambda *_: 1.0,
     "_trust": lambda *_: 1.0,
     "_cost_of_amounts": lambda *_: 1.0,
-    "_dof_left": lambda dof, *_: dof,
-    "imagined_nulls": lambda *_: 0.0,
     "_with_real_tails": lambda _, sd: sd,
     "fit_mixture": lambda *given, **named: fit_mixture(*given, **named | {"detached": False}),
     "doubt_of": lambda *_: 0.0,

@@ -117,7 +117,9 @@ class Trial:
         for scores, signs, posterior in self.answers(fitted, effects, rng):
             found = signs != 0
             scores.add("found", (signs * truth > 0)[is_active])
-            scores.add("wrong", (signs * truth <= fitted.threshold)[found])
+            wrong = (signs * truth <= fitted.threshold)[found]
+            scores.add("wrong", wrong)
+            scores.add("wrong in a map", wrong.sum() / max(len(wrong), 1))
             if posterior is None:
                 continue
             lower, upper = posterior.interval()

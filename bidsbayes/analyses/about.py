@@ -31,11 +31,7 @@ class About(Capitalised):
 
     def with_threshold(self, threshold: Threshold) -> "About":
         return replace(
-            self,
-            threshold=threshold.value,
-            threshold_basis=threshold.basis,
-            slope_factor=threshold.slope_factor,
-            negligible=threshold.negligible,
+            self, threshold=threshold.value, threshold_basis=threshold.basis, slope_factor=threshold.slope_factor
         )
 
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from bidsbayes.analyses.about import About, ContrastFacts
 from bidsbayes.analyses.clusters import Clusters
-from bidsbayes.analyses.priors import Question, choose_prior, posterior_under
+from bidsbayes.analyses.priors import Question, asked_prior, choose_prior, posterior_under
 from bidsbayes.common.arrays import FloatArray
-from bidsbayes.common.sections import PpmSettings
 from bidsbayes.models.estimates import Estimate, JointEstimate
 from bidsbayes.models.likelihood import Likelihood
 from bidsbayes.models.priors import Posterior, fdr_cut
@@ -47,10 +46,12 @@ class Findings:
     count: int
 
 
-def findings(posterior: Posterior, ppm: PpmSettings) -> Findings:
+def findings(posterior: Posterior, question: Question) -> Findings:
     """The voxels past the cut, judged at the precision in which the maps are written."""
     probability = np.maximum(posterior.above, posterior.below).astype(np.float32)
-    cut = ppm.probability if ppm.fdr == "off" else fdr_cut(probability, ppm.fdr)
+    ppm = question.settings.ppm
+    of_group = not question.shared.from_time_series and asked_prior(question.settings).is_learned
+    cut = ppm.probability if ppm.fdr == "off" else fdr_cut(probability, ppm.fdr, of_group=of_group)
     return Findings(cut, int(np.sum(probability > cut)))
 
 
@@ -113,11 +114,12 @@ def add_posterior(
     estimate = question.estimate
     prior = choose_prior(question)
     posterior = posterior or posterior_under(prior, question)
-    found = findings(posterior, question.settings.ppm)
+    found = findings(posterior, question)
     about = replace(
         about.with_threshold(question.threshold),
         degrees_of_freedom=float(np.max(estimate.dof)),
         prior=prior.name,
+        negligible=question.threshold.negligible,
         probability_cut=found.cut,
         brain_voxels=int(question.brain.sum()) if prior.is_learned and question.brain is not None else None,
     )

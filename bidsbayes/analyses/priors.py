@@ -65,7 +65,8 @@ def _spatial(question: Question) -> Posterior:
     neighbours = question.domain.neighbours
     assert question.draws
     assert neighbours is not None
-    return spatial(question.estimate, question.threshold.value, question.draws(), neighbours)
+    of_run = question.shared.from_time_series
+    return spatial(question.estimate, question.threshold.value, question.draws(), neighbours, of_run=of_run)
 
 
 def _ard(question: Question) -> Posterior:

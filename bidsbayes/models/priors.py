@@ -15,6 +15,7 @@ from bidsbayes.models.shared_noise import SharedNoise
 from bidsbayes.models.variational import VAGUE
 from bidsbayes.models.whole_map import doubt_of_group, doubted
 
+_GROUPS_EDGE = 2  # times the rate. Without this limit, a rate of 5% admits 10% wrong voxels where effects are sparse
 MIN_VOXELS = 100  # to fit the adaptive prior to
 
 
@@ -99,6 +100,15 @@ def ard(estimate: Estimate, threshold: float, *, unit: float = 1.0) -> Posterior
     return _unshrunk(Estimate(kept * effect * unit, kept * variance * unit**2), threshold)
 
 
+def posterior_of_group(estimate: Estimate, threshold: float, noise: GroupNoise) -> Posterior:
+    """With one residual, standard errors are so unsure that a prior on effects in their units would mislead."""
+    if noise.rank < 2:
+        posterior = _unshrunk(estimate, threshold)
+    else:
+        posterior = posterior_over_offsets(estimate, threshold, noise.global_signal())
+    return doubted(posterior, doubt_of_group(estimate, noise))
+
+
 def adaptive(estimate: Estimate, threshold: float, shared: SharedNoise | None = None) -> Posterior:
     """Empirical Bayes: the distribution of true effects is learned from the whole map.
 
@@ -124,12 +134,11 @@ def adaptive(estimate: Estimate, threshold: float, shared: SharedNoise | None = 
         return fit_mixture(estimate.effect, sd, threshold).posterior(estimate.effect, sd, threshold)
     check_shape("shared.patterns", shared.patterns, patterns=None, voxels=len(estimate.effect))
     if isinstance(shared, GroupNoise):
-        posterior = posterior_over_offsets(estimate, threshold, shared.global_signal())
-        return doubted(posterior, doubt_of_group(estimate, shared))
+        return posterior_of_group(estimate, threshold, shared)
     return posterior_of_run(estimate, threshold, shared)
 
 
-def fdr_cut(probability: FloatArray, rate: float) -> float:
+def fdr_cut(probability: FloatArray, rate: float, *, of_group: bool = False) -> float:
     """The probability to exceed, so that the voxels that do have a mean error of at most `rate`.
 
     It is never under a half: a voxel that is more probably wrong than right is no finding.
@@ -140,6 +149,9 @@ def fdr_cut(probability: FloatArray, rate: float) -> float:
         Posterior probabilities, such as the larger of `Posterior.above` and `Posterior.below`.
     rate : float
         The Bayesian false discovery rate, between 0 and 1.
+    of_group : bool
+        Whether they are a group's, under a learned prior. That gives voxels without any effect middling probabilities,
+        so a voxel whose own error is over twice the rate is then not admitted.
 
     Returns
     -------
@@ -152,9 +164,10 @@ def fdr_cut(probability: FloatArray, rate: float) -> float:
     check_finite("probability", probability)
     if probability.min(initial=0) < 0 or probability.max(initial=0) > 1:
         raise DataError("`probability` must lie between 0 and 1.")
-    ordered = np.sort(probability[probability > 0.5])[::-1]
+    least = max(1 - _GROUPS_EDGE * rate, 0.5) if of_group else 0.5
+    ordered = np.sort(probability[probability > least])[::-1]
     errors = np.cumsum(1 - ordered.astype(np.float64)) / np.arange(1, len(ordered) + 1)
     admitted = int(np.sum(errors <= rate))
     if not admitted:
         return max(1 - rate, 0.5)
-    return float(ordered[admitted]) if admitted < len(ordered) else 0.5
+    return float(ordered[admitted]) if admitted < len(ordered) else least

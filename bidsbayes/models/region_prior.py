@@ -6,7 +6,7 @@ from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.models.estimates import Estimate, Posterior
 from bidsbayes.models.group_noise import GroupNoise
 from bidsbayes.models.group_prior import GlobalSignal, posterior_over_offsets
-from bidsbayes.models.priors import flat
+from bidsbayes.models.priors import flat, posterior_of_group
 from bidsbayes.models.shared_noise import SharedNoise
 from bidsbayes.models.whole_map import doubt_of, doubt_of_group, doubted
 
@@ -31,8 +31,10 @@ def signal_of_regions(
 
 def posterior_of_regions(estimate: Estimate, threshold: float, noise: GroupNoise | GlobalSignal) -> Posterior:
     """Few regions get the flat prior. They too must pass the test of the whole table."""
-    doubt = doubt_of_group(estimate, noise) if isinstance(noise, GroupNoise) else doubt_of(estimate.z)
-    if len(estimate.effect) < LEAST_REGIONS:
-        return doubted(flat(estimate, threshold), doubt)
-    signal = noise.global_signal() if isinstance(noise, GroupNoise) else noise
-    return doubted(posterior_over_offsets(estimate, threshold, signal), doubt)
+    is_few = len(estimate.effect) < LEAST_REGIONS
+    if isinstance(noise, GlobalSignal):
+        posterior = flat(estimate, threshold) if is_few else posterior_over_offsets(estimate, threshold, noise)
+        return doubted(posterior, doubt_of(estimate.z))
+    if is_few:
+        return doubted(flat(estimate, threshold), doubt_of_group(estimate, noise))
+    return posterior_of_group(estimate, threshold, noise)

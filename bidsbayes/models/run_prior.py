@@ -79,13 +79,8 @@ def _most_amount(dof: float) -> float:
     return float(scipy.special.stdtrit(dof, 0.994))
 
 
-def _limited_together(amounts: FloatArray, dof: float) -> FloatArray:
-    """Amounts that chance would hardly give together are mostly effects that resemble the patterns."""
-    return amounts / max(1.0, np.mean(amounts**2) / scipy.special.fdtri(len(amounts), dof, 0.999))
-
-
-def _limited_singly(amounts: FloatArray, dof: float) -> FloatArray:
-    """And so is one that chance would hardly give."""
+def _within_chance(amounts: FloatArray, dof: float) -> FloatArray:
+    """An amount that chance would hardly give is mostly an effect that resembles the pattern."""
     return amounts.clip(-_most_amount(dof), _most_amount(dof))
 
 
@@ -112,7 +107,7 @@ def chance_part(scores: FloatArray, shared: SharedNoise, dof: float) -> Chance:
     chosen = sample_of(voxels)
     sample = scores[chosen].astype(np.float64)
     rows = shared.patterns[:, chosen].astype(np.float64)
-    amounts = _limited_singly(_limited_together(_robust_amounts(sample, rows), dof), dof)
+    amounts = _within_chance(_robust_amounts(sample, rows), dof)
     values = amounts.astype(shared.patterns.dtype) @ shared.patterns
     return Chance(amounts, values + np.float64(_missed_shift(sample - amounts @ rows, rows, dof)))
 
@@ -132,10 +127,6 @@ def _variance_left(shared: SharedNoise, amounts: FloatArray, dof: float) -> Floa
     return 1 + _trust(amounts) * (own - 1)
 
 
-def _dof_left(dof: FloatArray | float, amounts: FloatArray) -> FloatArray | float:
-    return np.maximum(dof - _trust(amounts) * len(amounts), 1.0)
-
-
 def cleaned(estimate: Estimate, shared: SharedNoise) -> Estimate:
     """The estimate without the noise that its voxels share, as if the patterns' directions had been regressors."""
     dof = estimate.typical_dof
@@ -144,24 +135,13 @@ def cleaned(estimate: Estimate, shared: SharedNoise) -> Estimate:
     effect = estimate.effect - error * chance.values
     ratio = _variance_left(shared, chance.amounts, dof)
     tail_z = None if estimate.tail_z is None else effect / (error * np.sqrt(ratio))
-    return Estimate(effect, estimate.variance * ratio, _dof_left(estimate.dof, chance.amounts), tail_z)
-
-
-def imagined_nulls(scores: FloatArray, shared: SharedNoise, dof: float) -> float:
-    """How many null voxels a prior should imagine beside a cleaned map of z scores.
-
-    Noise that the patterns miss still moves and widens the bulk of the map a little, and many thousands of voxels
-    would make that look certain. The count grows with the null voxels, with what they share, and with few residuals.
-    """
-    null_share = min(1.0, float(np.mean(np.abs(scores) < 1)) / 0.68)
-    return len(scores) * null_share**2 * shared.strength(dof) * (0.06 + 5 / dof**2)
+    return Estimate(effect, estimate.variance * ratio, estimate.dof, tail_z)
 
 
 def posterior_of_run(estimate: Estimate, threshold: float, shared: SharedNoise) -> Posterior:
     """The prior is learned from the cleaned map, and applied to the map as it is."""
     clean = cleaned(estimate, shared)
     clean_sd = likelihood_sd(clean, real_tails=shared.from_time_series)
-    nulls = imagined_nulls(clean.effect / clean_sd, shared, estimate.typical_dof)
-    prior = fit_mixture(clean.effect, clean_sd, threshold, extra_nulls=nulls, detached=True)
+    prior = fit_mixture(clean.effect, clean_sd, threshold, detached=True)
     sd = likelihood_sd(estimate, real_tails=shared.from_time_series)
     return doubted(prior.posterior(estimate.effect, sd, threshold), doubt_of(estimate.effect / sd))

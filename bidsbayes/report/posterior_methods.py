@@ -8,8 +8,8 @@ from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.contrasts import rate_of, unit_of
 
 _OF_A_RUN = (
-    "The prior was learned after the leading spatial patterns of the residuals were removed from the map, with added "
-    "weight on no effect, and applied to the map as it was."
+    "The prior was learned after the leading spatial patterns of the residuals were removed from the map, and "
+    "applied to the map as it was."
 )
 _TAILS = "The likelihood was widened by up to 9% in its tails."
 _UNRESOLVED = (
@@ -47,6 +47,8 @@ def _prior_and_cut(stored: Stored, abouts: Sequence[About]) -> str:
     ppm = stored.settings.ppm
     priors = [PRIORS[name] for name in sorted({str(about.prior) for about in abouts})]
     cut = rate_of(stored) or f"{ppm.probability:g}"
+    if ppm.fdr != "off" and stored.is_group and asked_prior(stored.settings).is_learned and abouts[0].negligible:
+        cut += ", with no voxel's own error over twice that"
     unit = "mm² (or mm³ below the cortex)" if stored.domain.site(0) else "mm³"
     clusters = f" in clusters of at least {ppm.min_cluster:g} {unit}" if ppm.min_cluster else ""
     return (
@@ -61,11 +63,13 @@ def _steps_of_prior(stored: Stored, about: About) -> list[str]:
     if about.negligible is None:  # and 0.2.0 gave groups the prior of a run
         return [_OF_A_RUN, _SIMES] if about.prior == ADAPTIVE.name else []
     if about.prior == SPATIAL.name:
-        return [_OF_SPATIAL, _UNRESOLVED, _SIMES]
+        return [_OF_SPATIAL, _UNRESOLVED, _SIMES] if stored.is_group else [_OF_SPATIAL, _SIMES]
     if about.prior != ADAPTIVE.name:
         return []
     if not stored.is_group:
         return [_OF_A_RUN, _TAILS, _SIMES]
+    if about.degrees_of_freedom == 1:
+        return ["With one degree of freedom, the prior was left flat.", _SIMES]
     if (about.degrees_of_freedom or 0) < LEAST_RANK:
         return [_UNRESOLVED, _SIMES]
     return [_UNRESOLVED, _OFFSETS, _FLIPS]

@@ -50,7 +50,7 @@ def test_a_regions_variance_holds_the_noise_that_its_voxels_share(app, out, tmp_
     nib.Nifti1Image(image.get_fdata() + shared, image.affine, image.header).to_filename(path)
     app(study, atlas)
     regions = table(out, "*contrast-a_regions").set_index("name")
-    assert list(regions.reset_index()) == ["name", "region", "voxels", "effect", "variance", "z", "ppm", "ppmneg"]
+    assert list(regions)[:7] == ["region", "voxels", "effect", "variance", "z", "ppm", "ppmneg"]
     assert list(regions.voxels) == [112, 56]
     variance = values(out, "*contrast-a_stat-variance")
     assert regions.variance["active"] == pytest.approx(variance[ACTIVE].mean() / 56, rel=0.5)

@@ -5,9 +5,11 @@ import pytest
 from scipy import special, stats
 
 from bidsbayes.models.estimates import Estimate
+from bidsbayes.models.hierarchical import fit_group
 from bidsbayes.models.mixture import Mixture, fit_mixture, mixture_weights
 from bidsbayes.models.numerics.tails import f_to_z, t_over_z
 from bidsbayes.models.priors import adaptive, ard, flat
+from bidsbayes.models.run_prior import likelihood_sd
 from bidsbayes.models.shared_noise import SharedNoise
 
 
@@ -38,10 +40,8 @@ def test_log_odds_far_in_the_tail_weigh_the_point_mass_too():
     assert far == pytest.approx(np.log(0.005) - rest, abs=0.01)
 
 
-@pytest.mark.parametrize("extra_nulls", [0, 300])
-def test_imagined_nulls_count_as_null_voxels(extra_nulls):
-    prior = fit_mixture(np.full(100, 20.0), np.ones(100), 0.1, extra_nulls=extra_nulls)
-    assert prior.null == pytest.approx((9 + extra_nulls) / (109 + extra_nulls), abs=1e-4)
+def test_the_fit_errs_toward_no_effect_by_nine_voxels():
+    assert fit_mixture(np.full(100, 20.0), np.ones(100), 0.1).null == pytest.approx(9 / 109, abs=1e-4)
 
 
 def test_a_variance_that_is_small_by_chance_makes_no_finding():
@@ -54,20 +54,42 @@ def test_a_variance_that_is_small_by_chance_makes_no_finding():
 
 
 def test_a_time_series_noise_has_heavier_tails_than_its_model():
+    estimate = Estimate(np.array([0.0, 4.5]), np.ones(2))
+    z = estimate.effect / likelihood_sd(estimate, real_tails=True)
+    assert stats.norm.sf(z[1]) == pytest.approx(stats.t.sf(4.5, 100), rel=0.1)
+
+
+def test_a_strong_effect_keeps_its_standard_error():
     effect = np.append(np.random.default_rng(0).standard_normal(1000), np.linspace(20, 60, 200))
-    no_patterns = np.zeros((0, 1200), np.float32)
-    for from_time_series, widening in ((True, np.sqrt(1.18)), (False, 1)):
-        posterior = adaptive(Estimate(effect, np.ones(1200)), 0.1, SharedNoise(no_patterns, from_time_series))
-        assert np.median(posterior.sd[1000:]) == pytest.approx(widening, abs=0.01)
+    posterior = adaptive(Estimate(effect, np.ones(1200), 80), 0.1, SharedNoise(np.zeros((0, 1200), np.float32)))
+    assert np.median(posterior.sd[1000:]) == pytest.approx(1, abs=0.03)
 
 
-def test_a_doubted_posterior_is_a_mixture_with_no_effect():
+@pytest.mark.parametrize("dof", [5, 30, 300])
+def test_a_larger_t_is_never_less_sure(dof):
+    estimate = Estimate(np.geomspace(0.1, 1e4, 2000), np.ones(2000), dof)
+    assert np.all(np.diff(estimate.effect / likelihood_sd(estimate, real_tails=True)) > 0)
+
+
+def test_doubt_of_the_whole_map_lowers_the_probabilities_and_leaves_the_interval():
     effect = np.linspace(1, 2, 300)
     estimate = Estimate(effect, np.ones(300))
     doubted = adaptive(estimate, 0.1, SharedNoise(np.zeros((0, 300), np.float32), from_time_series=False))
     sure = fit_mixture(effect, np.ones(300), 0.1, detached=True).posterior(effect, np.ones(300), 0.1)
-    np.testing.assert_allclose(doubted.mean, 0.9 * sure.mean)
-    np.testing.assert_allclose(doubted.sd**2 + doubted.mean**2, 0.9 * (sure.sd**2 + sure.mean**2))
+    np.testing.assert_allclose(doubted.above, 0.9 * sure.above)
+    np.testing.assert_allclose([doubted.mean, *doubted.interval()], [sure.mean, *sure.interval()])
+
+
+def test_a_mixtures_interval_matches_numerical_integration():
+    prior = Mixture(0.6, np.array([-2.0, 0.5, 4.0]), np.array([0.1, 0.15, 0.15]))
+    effect, sd = np.array([-1.0, 0.0, 0.9, 2.0]), np.array([0.3, 0.1, 0.4, 0.4])
+    x = np.arange(-20_000, 40_001) * 1e-4
+    mass = sum(
+        w * stats.uniform.pdf(x, min(0, end), abs(end)) for w, end in zip(prior.weights, prior.ends, strict=True)
+    )
+    below = np.cumsum((mass * 1e-4 + 0.6 * (x == 0)) * stats.norm.pdf(effect[:, None], x, sd[:, None]), axis=1)
+    expected = [x[np.argmax(below >= tail * below[:, -1:], axis=1)] for tail in (0.025, 0.975)]
+    np.testing.assert_allclose(prior.posterior(effect, sd, 0.1).interval(), expected, atol=1e-3)
 
 
 def test_weights_satisfy_the_optimality_conditions():
@@ -105,10 +127,14 @@ def test_flat_is_the_estimates_own_t(threshold):
     np.testing.assert_allclose(posterior.log_odds, own.logsf(threshold) - own.logcdf(threshold), atol=1e-3)
 
 
-def test_flat_follows_a_tail_that_is_not_a_t():
-    posterior = flat(Estimate(np.array([2.0]), np.array([0.3]), 4, tail_z=np.array([2.5])), 1.2)
-    assert posterior.above == pytest.approx(stats.norm.sf(1.2, 2, 0.8), abs=1e-3)
-    assert posterior.below == pytest.approx(stats.norm.cdf(-1.2, 2, 0.8), rel=0.02)
+def test_flat_follows_a_groups_posterior_that_is_not_a_t():
+    effects, variances = np.array([2.6, 1.1, 2.9, 1.5, 2.2]), np.array([0.1, 0.3, 0.2, 0.1, 0.4])
+    (estimate,) = fit_group(effects[:, None], variances[:, None], np.ones((5, 1)), [[1]], scale=0.7).estimates
+    mean, tau = np.meshgrid(np.arange(-10, 14, 0.01) + 0.005, np.arange(0.01, 20, 0.02))
+    likelihood = stats.norm.pdf(effects, mean[..., None], np.sqrt(variances + tau[..., None] ** 2)).prod(axis=-1)
+    mass = likelihood * stats.halfcauchy.pdf(tau, scale=0.7)
+    for threshold in (0.1, 1.2, 2.5):
+        assert flat(estimate, threshold).above == pytest.approx(mass[mean > threshold].sum() / mass.sum(), abs=0.015)
 
 
 @pytest.mark.parametrize("unit", [1, 1e4])

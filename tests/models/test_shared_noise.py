@@ -9,7 +9,7 @@ from scipy import stats
 from benchmarks.glm_accuracy import calibration_error
 from bidsbayes.design.response import convolve
 from bidsbayes.models.estimates import Estimate, combine
-from bidsbayes.models.evidence import clean_evidence, prior_share, weigh_evidence
+from bidsbayes.models.evidence import clean_evidence, imagined_nulls, prior_share, weigh_evidence
 from bidsbayes.models.glm import fit_glm
 from bidsbayes.models.group_noise import Maps, find_group_noise, residuals
 from bidsbayes.models.hierarchical import fit_group
@@ -17,15 +17,8 @@ from bidsbayes.models.mixture import Mixture
 from bidsbayes.models.noise import NoiseModel
 from bidsbayes.models.nulls import residual_maps
 from bidsbayes.models.priors import adaptive, fdr_cut
-from bidsbayes.models.shared_noise import (
-    RunNoise,
-    SharedNoise,
-    chance_part,
-    cleaned,
-    combine_shared_noise,
-    find_shared_noise,
-    imagined_nulls,
-)
+from bidsbayes.models.run_prior import chance_part, cleaned
+from bidsbayes.models.shared_noise import RunNoise, SharedNoise, combine_shared_noise, find_shared_noise
 from bidsbayes.models.whole_map import doubt_of, simes_p
 from bidsbayes.simulate.signals import block_events
 
@@ -150,10 +143,32 @@ def test_null_maps_of_a_group_keep_the_participants_spread():
     np.testing.assert_allclose(np.mean(left**2, axis=0), effects.var(axis=0, ddof=1))
 
 
-def test_cleaning_costs_degrees_of_freedom():
-    patterns = (0.5 * LOADINGS).astype(np.float32)
-    estimate = Estimate(patterns.sum(axis=0), np.ones(VOXELS), 20)
-    assert cleaned(estimate, SharedNoise(patterns)).dof == 20 - 0.75 * 3
+def test_a_shift_that_the_patterns_miss_is_put_down_to_chance_too():
+    patterns = np.where(np.arange(VOXELS) % 2, 0.9, -0.1).astype(np.float32)[None]
+    z = np.random.default_rng(12).standard_normal(VOXELS) + 0.3
+    assert (z - chance_part(z, SharedNoise(patterns), 100).values).mean() == pytest.approx(0, abs=0.08)
+
+
+def test_patterns_that_a_map_lacks_leave_its_variance_alone():
+    patterns = np.random.default_rng(13).choice([-0.7, 0.7], (1, VOXELS)).astype(np.float32)
+    estimate = Estimate(np.random.default_rng(14).standard_normal(VOXELS), np.ones(VOXELS), 100)
+    np.testing.assert_allclose(cleaned(estimate, SharedNoise(patterns)).variance, 1, atol=0.02)
+
+
+def test_cleaning_leaves_more_variance_the_more_it_took_out():
+    patterns = np.random.default_rng(13).choice([-0.7, 0.7], (1, VOXELS)).astype(np.float32)
+    small, large = (
+        cleaned(Estimate(amount * patterns[0], np.ones(VOXELS), 25), SharedNoise(patterns)) for amount in (1, 2)
+    )
+    assert large.variance.mean() > 1.05 * small.variance.mean()
+
+
+def test_many_large_effects_do_not_imply_as_many_small_ones():
+    rng = np.random.default_rng(15)
+    truth = np.where(np.arange(VOXELS) < 0.4 * VOXELS, rng.uniform(4, 8, VOXELS), 0)
+    estimate = Estimate(truth + rng.standard_normal(VOXELS), np.ones(VOXELS))
+    posterior = adaptive(estimate, 0.1, SharedNoise(np.zeros((0, VOXELS), np.float32)))
+    assert posterior.above[truth == 0].mean() < 0.03
 
 
 def test_group_residuals_are_those_of_weighted_least_squares():

@@ -66,19 +66,37 @@ def dense_terms(observed, components, voxel):
 
 def test_the_posterior_matches_dense_numpy(problem):
     observed, components, weights = problem
-    limits = np.array([np.full(40, 0.3), np.full(40, 0.7)])
-    got = summary.summarise(observed, components, weights, limits)
+    rng = np.random.default_rng(1)
+    extra = summary.Unresolved(0.3, rng.normal(0, 0.2, 40), rng.uniform(0, 0.1, 40), rng.random(len(weights)) < 0.7)
+    got = summary.summarise(observed, learning.Mixture(components, weights), extra, np.full(40, 0.3))
     for voxel in range(0, 40, 3):
         terms = list(dense_terms(observed, components, voxel))
         shares = np.array([weights[j, side] * np.exp(log) for j, side, log, *_ in terms])
         shares /= shares.sum()
         means, variances = np.array([term[-2:] for term in terms]).T
-        sds = np.sqrt(variances) + 1e-12
+        noise = np.repeat(components.noise_factors, 2) * observed.noise[0, 0, voxel]
+        unresolved = 0.3 * observed.noise[0, 0, voxel]
+        kept = unresolved / (unresolved + noise)
+        has_pattern = np.repeat(extra.has_pattern, 2)
+        means += kept * (observed.values[0, voxel] - means) + has_pattern * extra.mean[voxel]
+        sds = np.sqrt((1 - kept) ** 2 * variances + kept * noise + has_pattern * extra.variance[voxel])
         above, rest = (shares @ tail(0.3, means, sds) for tail in (stats.norm.sf, stats.norm.cdf))
         mean = shares @ means
-        wanted = [mean, np.sqrt(shares @ (variances + means**2) - mean**2), above]
-        wanted += [shares @ stats.norm.cdf(-0.7, means, sds), np.log(above / rest)]
+        wanted = [mean, np.sqrt(shares @ (sds**2 + means**2) - mean**2), above]
+        wanted += [shares @ stats.norm.cdf(-0.3, means, sds), np.log(above / rest)]
         np.testing.assert_allclose([values[voxel] for values in astuple(got)[:5]], wanted, atol=2e-4, rtol=1e-3)
+        tails = stats.norm.cdf(got.interval(np.array([voxel])), means, sds) @ shares
+        np.testing.assert_allclose(tails, [0.025, 0.975], atol=5e-4)
+
+
+@pytest.mark.parametrize("edge", [1, 2, 4])
+def test_strong_effects_on_islands_of_the_mask_are_found(edge):
+    on_islands = (INDICES[:, 0] > 16) & np.all(INDICES % (edge + 1) < edge, axis=1) & (INDICES[:, 1] < 10)
+    kept = (INDICES[:, 0] < 15) | on_islands
+    noise = np.random.default_rng(2).standard_normal((33, kept.sum()))
+    estimate = Estimate(6 * on_islands[kept] + noise[0], np.ones(kept.sum()), 200)
+    posterior = spatial(estimate, 0.1, unit_rows(noise[1:].T), lattice_neighbours(INDICES[kept]), of_run=True)
+    assert np.mean(posterior.above[on_islands[kept]] > 0.95) > 0.9
 
 
 def test_the_scores_match_dense_numpy(problem):

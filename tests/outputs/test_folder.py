@@ -16,6 +16,7 @@ from tests.support import contents, edit_json, one, values
 POSTERIOR = [
     f"stat-{stat}" for stat in ("effect", "variance", "z", "postmean", "postsd", "ppm", "ppmneg", "logodds")
 ] + ["clusters", "peaks", "regions"]
+FINAL = [*POSTERIOR, "stat-lower", "stat-upper", "stat-ppmnull", "stat-bound"]
 CONTRASTS = ("contrast-faceGtHouse", "contrast-objects")
 
 
@@ -39,7 +40,7 @@ def expected():
     }
     of_a_run |= {"evidence": [*factors, *orders, "design", "stat-snr"], "hrf": ["design"]}
     combined = {
-        "glm": glm,
+        "glm": each(CONTRASTS, FINAL),
         "evidence": factors,
         "hrf": ["response", "regions", "dseg", *each(CONTRASTS, ["stat-postmean", "stat-postsd", "stat-ppm"])],
     }
@@ -49,7 +50,7 @@ def expected():
         "shiftnmf": [*parts, "stat-delay"],
         "convsparse": [*parts, "component-1_stat-filter"],
     }
-    group = [*each(each(CONTRASTS, ["term-mean"]), POSTERIOR), *each(CONTRASTS, ["stat-tau", "stat-n"])]
+    group = [*each(each(CONTRASTS, ["term-mean"]), FINAL), *each(CONTRASTS, ["stat-tau", "stat-n"])]
     stems = {
         "sub-01/func/sub-01_task-objects_run-1": of_a_run
         | {"diagnostics": diagnostics, "sparse": [*parts, "stat-postsd"], "smoothsparse": parts}

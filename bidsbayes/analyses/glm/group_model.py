@@ -21,11 +21,11 @@ from bidsbayes.inputs.participants import read_covariates
 from bidsbayes.inputs.template import in_template_brain
 from bidsbayes.models.group_noise import Maps
 from bidsbayes.models.hierarchical import GroupFit, fit_group, tau_scale
+from bidsbayes.models.spatial.prior import LEAST_VOXELS
 from bidsbayes.outputs.names import check_labels, with_signs_spelled
 from bidsbayes.statsmodel.designs import dataset_design, dataset_variables
 
 _TYPICAL_VOXELS = 2000
-_LEAST_BRAIN = 1000  # voxels, to learn a prior from
 _MOST_OUTSIDE = 0.25  # of the voxels. A generous brain mask has so many outside the template's brain, and is left alone
 
 
@@ -74,7 +74,7 @@ class GroupModel:
         if self.data.mask:
             return None
         inside = in_template_brain(self.stack.domain, self.cohort.files[0].entities.get("space"))
-        if inside is None or inside.sum() < _LEAST_BRAIN or 1 - inside.mean() <= _MOST_OUTSIDE:
+        if inside is None or inside.sum() < LEAST_VOXELS or 1 - inside.mean() <= _MOST_OUTSIDE:
             return None
         return inside
 

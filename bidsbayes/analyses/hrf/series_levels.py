@@ -77,7 +77,7 @@ def _add_contrast(result: Result, parts: Sequence[_Part], peaks: FloatArray, set
     question = _question(parts, settings)
     prior = choose_prior(question)
     posterior = prior.posterior(question)
-    cut = findings(posterior, settings.ppm).cut
+    cut = findings(posterior, question).cut
     at_peak = replace(question.threshold, size=question.threshold.size * canonical_peak(settings.of(HrfSettings)))
     about = About(contrast.name, contrast.expression, prior=prior.name, probability_cut=cut).with_threshold(at_peak)
     covered = result.domain.locate(question.domain)

@@ -33,7 +33,7 @@ def needs_patch(domain: Domain, settings: Settings) -> bool:
 
 
 def count_null(question: Question, prior: Prior) -> NullMap:
-    found = findings(prior.posterior(question), question.settings.ppm)
+    found = findings(prior.posterior(question), question)
     return NullMap.of(question.estimate.z, found.count)
 
 

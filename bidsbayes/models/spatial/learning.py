@@ -99,7 +99,7 @@ def weighted_sample(lengths: FloatArray, size: int) -> tuple[IntArray, FloatArra
     return chosen, 1 / chance[chosen]
 
 
-def _is_active(components: Components) -> BoolArray:
+def is_active(components: Components) -> BoolArray:
     return components.covariances[:, 0, 0] > 0
 
 
@@ -128,7 +128,7 @@ def moved(now: Components, start: Components, sums: Scores, voxels: FloatArray) 
 
 def _with_own_law_of(start: Components, learned: Components) -> Components:
     """The learned surroundings given a voxel's own effect, with its variance as it started and its height nearly so."""
-    active = _is_active(start)
+    active = is_active(start)
     means = learned.means.copy()
     covariances = learned.covariances.copy()
     slopes = covariances[active, 0] / covariances[active, 0, :1]
@@ -149,7 +149,7 @@ def _swept(now: Mixture, start: Components, sample: Observed, counts: FloatArray
         used = weights
         per_density = counts / np.einsum("js,jsn->n", used, densities)
         voxels = used * np.einsum("jsn,n->js", densities, per_density)
-        weights = _next_weights(voxels, _is_active(start), caution)
+        weights = _next_weights(voxels, is_active(start), caution)
 
     def score(span: slice) -> Scores:
         shares = used[..., None] * densities[..., span] * per_density[span]

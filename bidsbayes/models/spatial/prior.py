@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
 from bidsbayes.common.errors import DataError, UsageError
 from bidsbayes.models.estimates import Estimate, Posterior
 from bidsbayes.models.group_prior import unresolved_variance
@@ -12,7 +12,7 @@ from bidsbayes.models.numerics.checks import check_finite, check_shape
 from bidsbayes.models.priors import check_estimate
 from bidsbayes.models.run_prior import likelihood_sd
 from bidsbayes.models.spatial.draws import unit_rows
-from bidsbayes.models.spatial.learning import learn_mixture
+from bidsbayes.models.spatial.learning import is_active, learn_mixture
 from bidsbayes.models.spatial.summary import Unresolved, summarise
 from bidsbayes.models.spatial.surroundings import Surroundings, effective_voxels, observe
 from bidsbayes.models.whole_map import doubt_of, doubted
@@ -21,6 +21,7 @@ from bidsbayes.models.whole_map import doubt_of, doubted
 LEAST_VOXELS = 2500
 LEAST_DOF = 10
 _NOISE_POWER = 0.75  # real effects grow with their voxels' noise, as in veins
+_POINT_MASS = 1e-8  # the variance that stands for one, in the noise's
 
 
 def shortfall(voxels: int, dof: float) -> str | None:
@@ -40,15 +41,21 @@ def _check_space(draws: FloatArray, neighbours: IntArray, voxels: int) -> None:
         raise UsageError(f"`neighbours` must hold positions from 0 to {voxels - 1}, and -1 where there is none.")
 
 
-def _unresolved(seen: Surroundings, draws: FloatArray, sd: FloatArray) -> Unresolved:
-    """What was taken out with the leading pattern may all be noise, or all be a true effect, so half of it counts."""
-    ratio = unresolved_variance(effective_voxels(draws))
+def _unresolved(seen: Surroundings, draws: FloatArray, sd: FloatArray, active: BoolArray, of_run: bool) -> Unresolved:
+    """What was taken out with the leading pattern may all be noise, or all be a true effect, so half of it counts.
+
+    A run's voxels may have no effect at all, as under the adaptive prior: its intervals hold without more.
+    """
+    ratio = _POINT_MASS if of_run else unresolved_variance(effective_voxels(draws))
     pattern = seen.pattern * sd
     half = seen.amount / 2
-    return Unresolved(ratio, mean=half * pattern, variance=(half**2 + ratio / (1 + ratio)) * pattern**2)
+    variance = (half**2 + ratio / (1 + ratio)) * pattern**2
+    return Unresolved(ratio, half * pattern, variance, has_pattern=active | (not of_run))
 
 
-def posterior_under(estimate: Estimate, threshold: float, draws: FloatArray, neighbours: IntArray) -> Posterior:
+def posterior_under(
+    estimate: Estimate, threshold: float, draws: FloatArray, neighbours: IntArray, *, of_run: bool = False
+) -> Posterior:
     """`spatial` without its checks, for measuring where they are needed."""
     sd = likelihood_sd(estimate)
     unit = sd**_NOISE_POWER * np.median(sd) ** (1 - _NOISE_POWER)
@@ -56,7 +63,8 @@ def posterior_under(estimate: Estimate, threshold: float, draws: FloatArray, nei
     draws = unit_rows(draws)
     seen = observe(z, unit / sd, draws, np.ascontiguousarray(neighbours, np.int32))
     mixture = learn_mixture(seen, estimate.typical_dof)
-    scaled = summarise(seen.observed, mixture, _unresolved(seen, draws, sd / unit), threshold / unit)
+    unresolved = _unresolved(seen, draws, sd / unit, is_active(mixture.components), of_run)
+    scaled = summarise(seen.observed, mixture, unresolved, threshold / unit)
     posterior = replace(
         scaled,
         mean=scaled.mean * unit,
@@ -66,7 +74,9 @@ def posterior_under(estimate: Estimate, threshold: float, draws: FloatArray, nei
     return doubted(posterior, doubt_of(np.concatenate([z, seen.scores[1], seen.scores[2]])))
 
 
-def spatial(estimate: Estimate, threshold: float, draws: FloatArray, neighbours: IntArray) -> Posterior:
+def spatial(
+    estimate: Estimate, threshold: float, draws: FloatArray, neighbours: IntArray, *, of_run: bool = False
+) -> Posterior:
     """Empirical Bayes with neighbours: the map teaches how effects go with the means around them. Nothing is smoothed.
 
     Parameters
@@ -79,6 +89,9 @@ def spatial(estimate: Estimate, threshold: float, draws: FloatArray, neighbours:
         From `run_draws` or `group_draws`. They tell how the estimate's noise is correlated across voxels.
     neighbours : (voxels, most neighbours)
         The positions of each voxel's neighbours, padded with -1, as from `lattice_neighbours`.
+    of_run : bool
+        Whether the map is a run's, or of runs combined, where many voxels can be taken to have no effect at all.
+        Otherwise small effects are allowed for everywhere, which a group's intervals need.
 
     Returns
     -------
@@ -89,4 +102,4 @@ def spatial(estimate: Estimate, threshold: float, draws: FloatArray, neighbours:
     _check_space(draws, neighbours, len(estimate.effect))
     if reason := shortfall(len(estimate.effect), min(estimate.typical_dof, draws.shape[1])):
         raise DataError(f"The spatial prior would not be calibrated: {reason}. Use `priors.adaptive`.")
-    return posterior_under(estimate, threshold, draws, neighbours)
+    return posterior_under(estimate, threshold, draws, neighbours, of_run=of_run)

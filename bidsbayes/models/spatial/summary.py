@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from bidsbayes.common.arrays import FloatArray, IntArray
+from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
 from bidsbayes.common.jit import kernel
 from bidsbayes.models.estimates import INTERVAL_TAIL, Posterior, Some, Summaries
 from bidsbayes.models.numerics.blocks import BLOCK
@@ -28,11 +28,12 @@ def _tail(distance: float) -> float:
 
 
 class Unresolved(NamedTuple):
-    """The part of what the mixture takes for noise that may be true effects. It is added to every component."""
+    """The part of what the mixture takes for noise that may be true effects."""
 
     ratio: float  # of its variance to the noise's
     mean: FloatArray  # (voxels,): of the leading pattern's part
     variance: FloatArray
+    has_pattern: BoolArray  # (components,): whether that part is added to each
 
 
 def _given(observed: Observed, components: Components, unresolved: Unresolved, voxels: Some) -> Conditionals:
@@ -42,8 +43,9 @@ def _given(observed: Observed, components: Components, unresolved: Unresolved, v
     shares = (unresolved.ratio / (unresolved.ratio + components.noise_factors))[:, None]
     means = given.means
     means *= 1 - shares[:, None]
-    means += (shares * own.values[0] + unresolved.mean[voxels])[:, None]
-    of_noise = (1 - shares) * unresolved.ratio * own.noise[0, 0] + unresolved.variance[voxels]
+    has_pattern = unresolved.has_pattern[:, None]
+    means += (shares * own.values[0] + has_pattern * unresolved.mean[voxels])[:, None]
+    of_noise = (1 - shares) * unresolved.ratio * own.noise[0, 0] + has_pattern * unresolved.variance[voxels]
     return given._replace(means=means, sds=np.sqrt(((1 - shares) * given.sds) ** 2 + of_noise))
 
 
