@@ -48,7 +48,7 @@ nav:
       - Recipes: recipes.md
       - Troubleshooting: troubleshooting.md
       - From other tools: migrating.md
-      - Upgrading from 0.1.0: upgrading.md
+      - Upgrading: upgrading.md
       - Containers and clusters: clusters.md
   - Methods:
       - The GLM: glm.md

@@ -9,12 +9,11 @@ from bidsbayes.analyses.about import About, ContrastFacts
 from bidsbayes.analyses.clusters import Clusters
 from bidsbayes.analyses.priors import Question, asked_prior, choose_prior, posterior_under
 from bidsbayes.common.arrays import FloatArray
-from bidsbayes.models.estimates import Estimate, JointEstimate
+from bidsbayes.models.estimates import JointEstimate
 from bidsbayes.models.likelihood import Likelihood
 from bidsbayes.models.priors import Posterior, fdr_cut
 from bidsbayes.outputs.names import EFFECT_UNITS, Key, Output
 from bidsbayes.outputs.results import Result
-from bidsbayes.outputs.stored import Stored
 from bidsbayes.space.domain import Domain, placed
 
 CONTRAST_OUTPUTS = {
@@ -82,29 +81,6 @@ def _final_maps(question: Question, posterior: Posterior) -> dict[str, FloatArra
     likelihood = Likelihood.of(question.estimate)
     ppmnull = likelihood.within(question.threshold.negligible)
     return {"lower": lower, "upper": upper, "ppmnull": ppmnull, "bound": likelihood.bound()}
-
-
-@dataclass(frozen=True)
-class Absence:
-    """What the voxels' own data rule out. Each map is 0 where the contrast has no data."""
-
-    size: float  # of a negligible effect
-    probability: FloatArray  # of an effect within that size
-    bound: FloatArray
-
-    @classmethod
-    def of(cls, stored: Stored, contrast: ContrastFacts, threshold: float) -> "Absence":
-        """A result of an earlier release lacks these maps, but has the estimates that they follow from."""
-        size = threshold if contrast.about.negligible is None else contrast.about.negligible
-        key = contrast.key
-        if stored.has(key.with_stat("ppmnull")):
-            return cls(size, stored.map(key.with_stat("ppmnull")), stored.map(key.with_stat("bound")))
-        effect, variance = (stored.map(key.with_stat(stat)) for stat in ("effect", "variance"))
-        analysed = variance > 0
-        dof = contrast.about.degrees_of_freedom or np.inf
-        likelihood = Likelihood.of(Estimate(effect[analysed], variance[analysed], dof))
-        maps = (placed(values, analysed, len(analysed)) for values in (likelihood.within(size), likelihood.bound()))
-        return cls(size, *maps)
 
 
 def add_posterior(

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 
 from bidsbayes.analyses.about import ContrastFacts, Contrasts
+from bidsbayes.analyses.absence import Absence, analysed_brain
 from bidsbayes.analyses.clusters import large_clusters
-from bidsbayes.analyses.posterior import Absence
 from bidsbayes.analyses.thresholds import ThresholdBasis
 from bidsbayes.common.arrays import BoolArray, FloatArray
 from bidsbayes.outputs.stored import Stored
@@ -166,6 +166,8 @@ def _verdict_caption(stored: Stored, contrast: ContrastFacts, absence: Absence, 
         f"lies with probability 0.95; its median is {np.median(absence.bound[analysed]):.2g}{unit}. To ask about "
         "another size, set ppm.negligible."
     )
+    if contrast.about.brain_voxels:
+        caption += " The shares and the median are those inside the brain."
     if absence.size > _threshold(stored, contrast):
         caption += " An effect that passes the threshold but lies within that size is shown as present."
     if contrast.about.negligible is None:
@@ -179,7 +181,7 @@ def verdicts(stored: Stored, brain: Brain, contrast: ContrastFacts) -> Picture:
     absence = Absence.of(stored, contrast, _threshold(stored, contrast))
     above = stored.map(contrast.key.with_stat("ppm"))
     below = stored.map(contrast.key.with_stat("ppmneg"))
-    analysed = stored.map(contrast.key.with_stat("variance")) > 0
+    analysed = analysed_brain(stored, contrast)
     is_present = np.maximum(above, below) > cut
     is_negligible = (absence.probability > stored.settings.ppm.probability) & ~is_present
     kinds = [
@@ -189,7 +191,7 @@ def verdicts(stored: Stored, brain: Brain, contrast: ContrastFacts) -> Picture:
     ]
     layers = []
     for name, colour, where, opacity in kinds:
-        share = [(0.5, f"{where.sum() / analysed.sum():.1%}")]
+        share = [(0.5, f"{where[analysed].mean():.1%}")]
         layers.append(Layer(above, ListedColormap([colour]), (0, 1), name, opacity * where, share, spares_air=True))
     highest = float(np.percentile(absence.bound[analysed], 95))
     bound = Layer(absence.bound, "viridis", (0, highest), axis_label(stored, "Bound"), analysed, spares_air=True)

@@ -13,8 +13,8 @@ _OF_A_RUN = (
 )
 _TAILS = "The likelihood was widened by up to 9% in its tails."
 _UNRESOLVED = (
-    "The map counted as its effective number of independent voxels, and no effect was replaced by a normal "
-    "distribution of the effects that so many cannot tell from 0."
+    "The map counted as its effective number of independent voxels, and the prior's point mass at 0 was widened "
+    "to a normal distribution of the effects that so many cannot tell from 0."
 )
 _OFFSETS = (
     "The likelihood was Student's t, and the posterior was averaged over how far the participants' global signal may "

@@ -33,7 +33,7 @@ _OF_A_REGION = {"ppm": "P(above)", "ppmneg": "P(below)", "ppmnull": "P(negligibl
 _LEARNED = "Their prior is learned from all regions"
 _HELD_BACK = (
     "Unless the whole table stands out from chance, no probability passes 0.95, although an interval may exclude 0. "
-    "P(negligible) is from each region's own data."
+    "P(negligible) is from each region's own data, without the prior, so the three need not add up to 1."
 )
 
 
