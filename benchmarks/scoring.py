@@ -14,8 +14,8 @@ def posterior_of(null: NullMap) -> Posterior:
 
 
 def spatial_of(null: NullMap) -> Posterior:
-    of_run = null.shared.from_time_series
-    return posterior_under(null.estimate, null.threshold, null.draws, null.voxels.neighbours, of_run=of_run)
+    of_group = not null.shared.from_time_series
+    return posterior_under(null.estimate, null.threshold, null.draws, null.voxels.neighbours, of_group=of_group)
 
 
 def signs_found(posterior: Posterior, cut: float) -> np.ndarray:

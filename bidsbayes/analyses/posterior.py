@@ -70,10 +70,10 @@ def add_joint_test(result: Result, key: Key, estimate: JointEstimate, domain: Do
     return ContrastFacts(str(key.contrast), about, key.term, joint=True)
 
 
-def lacks_final_maps(keys: Iterable[Key]) -> bool:
-    """Whether a result has the posterior of a contrast as a run gets it that is combined with others."""
+def has_other_maps(keys: Iterable[Key], is_final: bool) -> bool:
+    """Whether a run's posterior maps are not those that it should have, now that it is or is not final."""
     stats = {key.stat for key in keys if key.contrast}
-    return "logodds" in stats and stats.isdisjoint(FINAL_STATS)
+    return "logodds" in stats and stats.isdisjoint(FINAL_STATS) == is_final
 
 
 def _final_maps(question: Question, posterior: Posterior) -> dict[str, FloatArray]:

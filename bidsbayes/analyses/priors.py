@@ -1,7 +1,7 @@
 """The values of ``glm.prior``. A new prior is one function and its entry in `PRIORS`."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bidsbayes.analyses.thresholds import Threshold
 from bidsbayes.common.arrays import Array, BoolArray
@@ -11,12 +11,15 @@ from bidsbayes.common.sections import PpmSettings
 from bidsbayes.common.settings import Settings
 from bidsbayes.models import group_noise, priors, region_prior
 from bidsbayes.models.estimates import Estimate, joined
+from bidsbayes.models.group_noise import GroupNoise
 from bidsbayes.models.priors import Posterior
 from bidsbayes.models.shared_noise import SharedNoise
 from bidsbayes.models.spatial.prior import shortfall, spatial
 from bidsbayes.models.whole_map import MOST_DOUBT, doubted
 from bidsbayes.parallel import Item, Value, each
 from bidsbayes.space.domain import Domain
+
+_CUT = 0.95  # that no probability passes unless its map stands out from chance
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,8 @@ def _spatial(question: Question) -> Posterior:
     neighbours = question.domain.neighbours
     assert question.draws
     assert neighbours is not None
-    of_run = question.shared.from_time_series
-    return spatial(question.estimate, question.threshold.value, question.draws(), neighbours, of_run=of_run)
+    of_group = not question.shared.from_time_series
+    return spatial(question.estimate, question.threshold.value, question.draws(), neighbours, of_group=of_group)
 
 
 def _ard(question: Question) -> Posterior:
@@ -120,7 +123,7 @@ class PriorSettings(Section):
 
 # For the report, which names the steps that a small group or a small table goes without.
 LEAST_RANK = group_noise.LEAST_RANK
-LEAST_REGIONS = region_prior.LEAST_REGIONS
+can_learn_from_regions = region_prior.can_learn
 
 # Raise it when a correction changes the posteriors of runs, and stored fits get them anew without their images.
 POSTERIOR_REVISION = 2
@@ -173,10 +176,16 @@ def choose_prior(question: Question) -> Prior:
         text = f"{voxels} voxels are too few to learn the {prior.name} prior from, so the flat prior is used."
         warn(text, of_posterior=True)
         return FLAT
+    if prior is ADAPTIVE and isinstance(question.shared, GroupNoise) and question.shared.rank < 2:
+        return replace(FLAT, posterior=ADAPTIVE.posterior)  # which is flat there, with the test of the whole map
     if prior.has_point_mass and settings.ppm.effect == 0:
         text = f"The {prior.name} prior cannot tell 0 from almost 0, so the PPM is unreliable at ppm.effect=0."
         warn(f"{text} Raise it.", of_posterior=True)
     return prior
+
+
+def _highest(posterior: Posterior) -> float:
+    return float(max(posterior.above.max(), posterior.below.max()))
 
 
 def posterior_under(prior: Prior, question: Question) -> Posterior:
@@ -186,6 +195,7 @@ def posterior_under(prior: Prior, question: Question) -> Posterior:
         return prior.posterior(question)
     inside = prior.posterior(question.subset(brain))
     outside = ADAPTIVE.posterior(question.subset(~brain))
-    if max(inside.above.max(), inside.below.max()) <= 1 - MOST_DOUBT / 2:
-        outside = doubted(outside, MOST_DOUBT)  # or else a null map would have two chances of a finding
+    highest = _highest(outside)
+    if _highest(inside) <= _CUT < highest:  # a null map must not have two chances of a finding
+        outside = doubted(outside, 1 - (1 - MOST_DOUBT) / highest)
     return joined(brain, inside, outside)

@@ -62,14 +62,14 @@ class _Split:
     unit: FloatArray
     value: FloatArray
     loading: FloatArray  # what an offset of 1 adds to the value
-    dof: float  # of the rest
+    dof: FloatArray | float  # of the rest
     offsets: FloatArray
     widenings: FloatArray  # (offsets,): the rest grows with the offset, because the loadings are estimates
     log_prior: FloatArray  # (offsets,)
 
     @classmethod
     def of(cls, likelihood: Likelihood, signal: GlobalSignal) -> "_Split":
-        dof = float(np.max(likelihood.dof))
+        dof = likelihood.dof
         if signal.loadings is None:
             value = likelihood.centre / likelihood.scale
             return cls(likelihood.scale, value, np.zeros_like(value), dof, np.zeros(1), np.ones(1), np.zeros(1))
@@ -78,7 +78,8 @@ class _Split:
         unit = likelihood.scale * left
         widenings = np.sqrt(1 + _OFFSETS**2 / signal.rank)
         log_prior = -(signal.rank + 1) * np.log(widenings)  # an offset is itself a t
-        return cls(unit, likelihood.centre / unit, loadings / left, dof - 1, _OFFSETS, widenings, log_prior)
+        dof_left = np.maximum(dof - 1, 1)
+        return cls(unit, likelihood.centre / unit, loadings / left, dof_left, _OFFSETS, widenings, log_prior)
 
 
 @kernel
@@ -100,7 +101,7 @@ def _bin_centres() -> FloatArray:
 def _uniform_ends(split: _Split) -> FloatArray:
     """The far ends of the uniforms, in rising order. The widest leave room for the strongest voxel's interval."""
     furthest = np.max(np.abs(split.value) + 2 * np.abs(split.loading))
-    widest = max(10.0, 1.2 * furthest + scipy.special.stdtrit(split.dof, 0.995))
+    widest = max(10.0, 1.2 * furthest + scipy.special.stdtrit(np.median(split.dof), 0.995))
     count = int(np.clip(np.log(widest) / np.log(_WIDTH_RATIO), _LEAST_WIDTHS, _MOST_WIDTHS))
     widths = np.geomspace(1, widest, count)
     return np.concatenate([-widths[::-1], widths])
@@ -108,7 +109,7 @@ def _uniform_ends(split: _Split) -> FloatArray:
 
 def _component_densities(split: _Split, ends: FloatArray, values: FloatArray) -> FloatArray:
     """(offsets, 1 + uniforms, values): the density of a value under an effect of 0, and then under each uniform."""
-    dof = split.dof
+    dof = float(np.max(split.dof))
     widenings = split.widenings[:, None, None]
     t = values / widenings
     height = np.exp(-(dof + 1) / 2 * np.log1p(t * t / dof) - scipy.special.betaln(0.5, dof / 2)) / np.sqrt(dof)
@@ -153,11 +154,10 @@ def _steps_of(ends: FloatArray, null_sd: float) -> tuple[FloatArray, FloatArray]
     return edges, np.vstack([normal / normal.sum() / np.diff(edges), uniform])
 
 
-def _learn(split: _Split, effective_voxels: float) -> Staircases:
+def _learn(split: _Split, ends: FloatArray, effective_voxels: float) -> Staircases:
     """Fit a prior for each offset to the map's histogram, which counts only as its effective voxels."""
     counts = effective_voxels * _histograms(split.value, split.loading, split.offsets)
     used = counts.any(axis=0)
-    ends = _uniform_ends(split)
     centres = _bin_centres()[used].clip(ends[0], ends[-1])
     shares, evidence = _fit_shares(counts[:, used], _component_densities(split, ends, centres))
     evidence += split.log_prior
@@ -185,22 +185,33 @@ def _log_odds(summary: Summary, likelihood: Likelihood, threshold: float) -> tup
     return above, below
 
 
-def _common_likelihood(estimate: Estimate) -> Likelihood:
-    """With one number of degrees of freedom for all voxels, although some lack participants."""
-    own = Likelihood.of(estimate)
+def _common_likelihood(estimate: Estimate, own: Likelihood) -> Likelihood:
+    """With one number of degrees of freedom for all voxels, although some lack participants. It keeps their z."""
     if np.ptp(own.dof) == 0:
         return own
     return Likelihood.matching(estimate, float(np.median(own.dof)))
 
 
+def _summarise_by_dof(split: _Split, prior: Staircases, threshold: float) -> Summary:
+    """Each voxel under a t of its own degrees of freedom, rounded down."""
+    dofs = np.floor(np.broadcast_to(split.dof, split.value.shape))
+    summaries = np.empty((len(Summary._fields), len(dofs)))
+    for dof in np.unique(dofs):
+        chosen = dofs == dof
+        measured = Measured(split.value[chosen], np.ones(1), split.loading[chosen], threshold / split.unit[chosen])
+        summaries[:, chosen] = summarise(measured, prior, float(dof))
+    return Summary(*summaries)
+
+
 def posterior_over_offsets(estimate: Estimate, threshold: float, signal: GlobalSignal) -> Posterior:
     """Each voxel's posterior, before the test of the whole map."""
-    likelihood = _common_likelihood(estimate)
+    likelihood = Likelihood.of(estimate)
     split = _Split.of(likelihood, signal)
-    unit = split.unit
-    measured = Measured(split.value, np.ones(1), split.loading, threshold / unit)
-    summary = summarise(measured, _learn(split, signal.effective_voxels), split.dof)
+    common = _Split.of(_common_likelihood(estimate, likelihood), signal)
+    prior = _learn(common, _uniform_ends(split), signal.effective_voxels)
+    summary = _summarise_by_dof(split, prior, threshold)
     above_odds, below_odds = _log_odds(summary, likelihood, threshold)
+    unit = split.unit
     ends = np.array([summary.lower, summary.upper]) * unit
     return Posterior(
         mean=summary.mean * unit,

@@ -15,6 +15,11 @@ LEAST_REGIONS = 20  # to learn a prior from
 _EFFECTIVE_REGIONS = 8.0
 
 
+def can_learn(regions: int, dof: float) -> bool:
+    """Whether a table is large enough to learn a prior from."""
+    return regions >= LEAST_REGIONS and dof >= 2
+
+
 def signal_of_regions(
     estimate: Estimate, regions: IntArray, labels: IntArray, voxel_variance: FloatArray, shared: SharedNoise
 ) -> GlobalSignal:
@@ -31,7 +36,7 @@ def signal_of_regions(
 
 def posterior_of_regions(estimate: Estimate, threshold: float, noise: GroupNoise | GlobalSignal) -> Posterior:
     """Few regions get the flat prior. They too must pass the test of the whole table."""
-    is_few = len(estimate.effect) < LEAST_REGIONS
+    is_few = not can_learn(len(estimate.effect), float(np.max(estimate.dof)))
     if isinstance(noise, GlobalSignal):
         posterior = flat(estimate, threshold) if is_few else posterior_over_offsets(estimate, threshold, noise)
         return doubted(posterior, doubt_of(estimate.z))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from bidsbayes.analyses.about import About, Contrasts
-from bidsbayes.analyses.priors import ADAPTIVE, LEAST_RANK, LEAST_REGIONS, PRIORS, SPATIAL, asked_prior
+from bidsbayes.analyses.priors import ADAPTIVE, LEAST_RANK, PRIORS, SPATIAL, asked_prior, can_learn_from_regions
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.contrasts import rate_of, unit_of
 
@@ -15,6 +15,14 @@ _TAILS = "The likelihood was widened by up to 9% in its tails."
 _UNRESOLVED = (
     "The map counted as its effective number of independent voxels, and the prior's point mass at 0 was widened "
     "to a normal distribution of the effects that so many cannot tell from 0."
+)
+_OF_A_SMALL_GROUP = (
+    "The likelihood was Student's t. The map counted as 60 independent voxels, and the prior's point mass at 0 was "
+    "widened to a normal distribution of the effects that so many cannot tell from 0."
+)
+_BRAIN = (
+    "The prior was learned from the voxels in the MNI152 template's brain. The others had an adaptive prior of their "
+    "own, and none of them passed 0.95 unless one in the brain did."
 )
 _OFFSETS = (
     "The likelihood was Student's t, and the posterior was averaged over how far the participants' global signal may "
@@ -46,8 +54,9 @@ def _threshold_words(stored: Stored, abouts: Sequence[About]) -> str:
 def _prior_and_cut(stored: Stored, abouts: Sequence[About]) -> str:
     ppm = stored.settings.ppm
     priors = [PRIORS[name] for name in sorted({str(about.prior) for about in abouts})]
+    is_current = abouts[0].negligible is not None
     cut = rate_of(stored) or f"{ppm.probability:g}"
-    if ppm.fdr != "off" and stored.is_group and asked_prior(stored.settings).is_learned and abouts[0].negligible:
+    if ppm.fdr != "off" and stored.is_group and asked_prior(stored.settings).is_learned and is_current:
         cut += ", with no voxel's own error over twice that"
     unit = "mm² (or mm³ below the cortex)" if stored.domain.site(0) else "mm³"
     clusters = f" in clusters of at least {ppm.min_cluster:g} {unit}" if ppm.min_cluster else ""
@@ -64,32 +73,31 @@ def _steps_of_prior(stored: Stored, about: About) -> list[str]:
         return [_OF_A_RUN, _SIMES] if about.prior == ADAPTIVE.name else []
     if about.prior == SPATIAL.name:
         return [_OF_SPATIAL, _UNRESOLVED, _SIMES] if stored.is_group else [_OF_SPATIAL, _SIMES]
+    if stored.is_group and about.degrees_of_freedom == 1 and asked_prior(stored.settings).is_learned:
+        return [_SIMES]
     if about.prior != ADAPTIVE.name:
         return []
     if not stored.is_group:
         return [_OF_A_RUN, _TAILS, _SIMES]
-    if about.degrees_of_freedom == 1:
-        return ["With one degree of freedom, the prior was left flat.", _SIMES]
     if (about.degrees_of_freedom or 0) < LEAST_RANK:
-        return [_UNRESOLVED, _SIMES]
+        return [_OF_A_SMALL_GROUP, _SIMES]
     return [_UNRESOLVED, _OFFSETS, _FLIPS]
 
 
 def _brain(abouts: Sequence[About]) -> list[str]:
-    if not any(about.brain_voxels for about in abouts):
-        return []
-    return [
-        "The prior was learned from the voxels in the MNI152 template's brain, and the others had one of their own."
-    ]
+    return [_BRAIN] if any(about.brain_voxels for about in abouts) else []
 
 
-def _regions(stored: Stored) -> list[str]:
+def _regions(stored: Stored, about: About) -> list[str]:
     sizes = {len(stored.table(key)["region"]) for key in stored.keys if key.suffix == "regions"}
     if not sizes:
         return []
     if not asked_prior(stored.settings).is_learned:
         return ["Regions' means had a flat prior."]
-    prior = "a flat prior" if max(sizes) < LEAST_REGIONS else "an adaptive prior that allowed for the global signal"
+    dof = about.degrees_of_freedom or 0
+    prior = "an adaptive prior" if can_learn_from_regions(max(sizes), dof) else "a flat prior"
+    if can_learn_from_regions(max(sizes), dof) and dof >= LEAST_RANK:
+        prior += " that allowed for the global signal"
     return [f"Regions' means had {prior}, and each table was tested as a whole."]
 
 
@@ -110,5 +118,5 @@ def posterior_methods(stored: Stored) -> str:
     steps = dict.fromkeys(step for about in abouts for step in _steps_of_prior(stored, about))
     sentences = [_prior_and_cut(stored, abouts), *steps]
     if abouts[0].negligible is not None:
-        sentences += [*_brain(abouts), *_regions(stored), _absence(stored)]
+        sentences += [*_brain(abouts), *_regions(stored, abouts[0]), _absence(stored)]
     return " ".join(sentences)

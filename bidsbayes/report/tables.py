@@ -4,7 +4,7 @@ import scipy
 
 from bidsbayes.analyses.about import ContrastFacts
 from bidsbayes.analyses.clusters import largest_clusters
-from bidsbayes.analyses.priors import LEAST_REGIONS, asked_prior
+from bidsbayes.analyses.priors import asked_prior, can_learn_from_regions
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.blocks import Block, Table, plural
 from bidsbayes.report.contrasts import axis_label
@@ -121,7 +121,8 @@ def _region_cells(row: _Row) -> list[str]:
 def _prior_of_regions(stored: Stored, contrast: ContrastFacts, count: int) -> str:
     if contrast.about.negligible is None or not asked_prior(stored.settings).is_learned:
         return "Their prior is flat, so nothing allows for how many regions were looked at."
-    prior = "They are too few to learn a prior from, so it is flat" if count < LEAST_REGIONS else _LEARNED
+    is_learned = can_learn_from_regions(count, contrast.about.degrees_of_freedom or 0)
+    prior = _LEARNED if is_learned else "They are too few to learn a prior from, so it is flat"
     return f"{prior}. {_HELD_BACK}"
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from bidsbayes.analyses.base import Analysis
-from bidsbayes.analyses.posterior import lacks_final_maps
+from bidsbayes.analyses.posterior import has_other_maps
 from bidsbayes.common.errors import BidsBayesError
 from bidsbayes.common.notes import Note
 from bidsbayes.common.sections import OutputSettings
@@ -77,8 +77,8 @@ class Work:
         if needed and not self.keeps_only_estimates(job) and all(map(needed, stored.keys)):
             return resume.Verdict.REDO  # it has kept only its estimates, and now all is asked for
         verdict = resume.judge(stored, self.recipe(job, analysis))
-        if verdict is resume.Verdict.FINISHED and self.is_final(job) and lacks_final_maps(stored.keys):
-            return resume.Verdict.RESTATE  # it was combined with others before
+        if verdict is resume.Verdict.FINISHED and has_other_maps(stored.keys, self.is_final(job)):
+            return resume.Verdict.RESTATE
         return verdict
 
     def combinable(self, job: Job, analysis: Analysis) -> Stored | None:

@@ -35,6 +35,8 @@ def test_runs_get_them_without_a_new_fit_once_they_are_kept_apart(app, out, stud
     app(study)
     assert "reading" not in app(study, "--set=participant.combine=none").err
     assert final_maps(out, "sub-01_task-t_run-1") == list(FINAL)
+    assert "reading" not in app(study).err
+    assert final_maps(out, "sub-01_task-t_run-1") == []
 
 
 @pytest.mark.parametrize(("options", "size"), [((), 0.1), (("--set=ppm.negligible=0.8",), 0.8)])

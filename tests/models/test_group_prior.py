@@ -121,6 +121,17 @@ def test_intervals_cover_widespread_effects_and_few_findings_are_wrong(kind):
     assert len(np.concatenate(wrong)) > 300 and np.concatenate(wrong).mean() <= 0.05
 
 
+@pytest.mark.parametrize("lacking", [slice(1200), slice(1200, None)])
+def test_each_voxels_interval_has_its_own_degrees_of_freedom(lacking):
+    rng = np.random.default_rng(12)
+    truth = rng.uniform(3, 8, VOXELS) * (np.arange(VOXELS) % 2)
+    effects = truth + rng.standard_normal((20, VOXELS))
+    effects[:10, lacking] = np.nan
+    covers = covered(posterior_of(effects), truth)[1::2]
+    assert 0.9 < covers[:600].mean() < 0.99
+    assert 0.9 < covers[600:].mean() < 0.99
+
+
 def test_with_independent_noise_the_probabilities_are_calibrated():
     rng = np.random.default_rng(6)
     truth = np.where(rng.random(30_000) < 0.1, rng.uniform(0.3, 1.5, 30_000), 0)

@@ -95,7 +95,7 @@ def test_strong_effects_on_islands_of_the_mask_are_found(edge):
     kept = (INDICES[:, 0] < 15) | on_islands
     noise = np.random.default_rng(2).standard_normal((33, kept.sum()))
     estimate = Estimate(6 * on_islands[kept] + noise[0], np.ones(kept.sum()), 200)
-    posterior = spatial(estimate, 0.1, unit_rows(noise[1:].T), lattice_neighbours(INDICES[kept]), of_run=True)
+    posterior = spatial(estimate, 0.1, unit_rows(noise[1:].T), lattice_neighbours(INDICES[kept]))
     assert np.mean(posterior.above[on_islands[kept]] > 0.95) > 0.9
 
 
@@ -246,3 +246,11 @@ def test_what_it_cannot_take_is_refused():
         spatial(estimate, 0.1, draws, NEIGHBOURS + 1)
     with pytest.raises(UsageError, match="draws"):
         spatial(estimate, 0.1, draws.T, NEIGHBOURS)
+
+
+def test_a_groups_draws_make_it_allow_for_small_effects_everywhere():
+    effects = smooth_noise(np.random.default_rng(3), 20)
+    estimate = Estimate(effects.mean(axis=0), effects.var(axis=0, ddof=1) / 20, 19)
+    draws = group_draws(effects, None, np.ones((20, 1)), np.ones(len(INDICES)))
+    of_group, of_run = (spatial(estimate, 0.1, own, NEIGHBOURS) for own in (draws, np.asarray(draws)))
+    assert np.median(of_group.sd) > 5 * np.median(of_run.sd)

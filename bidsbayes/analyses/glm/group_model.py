@@ -76,7 +76,9 @@ class GroupModel:
         inside = in_template_brain(self.stack.domain, self.cohort.files[0].entities.get("space"))
         if inside is None or inside.sum() < LEAST_VOXELS or 1 - inside.mean() <= _MOST_OUTSIDE:
             return None
-        return inside
+        varies = self.fit(self.typical, []).fitted  # unlike a constant background, which gets no result
+        is_inside = inside[self.stack.sampled(_TYPICAL_VOXELS)]
+        return inside if _MOST_OUTSIDE < np.mean(~is_inside[varies]) < 1 else None
 
     def sampled_brain(self, size: int) -> IntArray:
         """The positions of at most `size` voxels of the brain, at even steps."""

@@ -17,7 +17,7 @@ from bidsbayes.models.group_prior import GlobalSignal
 from bidsbayes.models.likelihood import Likelihood
 from bidsbayes.models.noise import NoiseModel
 from bidsbayes.models.priors import flat
-from bidsbayes.models.region_prior import LEAST_REGIONS, posterior_of_regions, signal_of_regions
+from bidsbayes.models.region_prior import can_learn, posterior_of_regions, signal_of_regions
 from bidsbayes.models.regional import fit_regions
 from bidsbayes.outputs.names import label
 from bidsbayes.outputs.results import Readable, Result
@@ -99,7 +99,7 @@ def add_region_table(
         "ppmnull": Likelihood.of(estimate).within(about.negligible),
     }
     dof = float(np.max(estimate.dof))
-    prior = ADAPTIVE if is_learned and len(regions) >= LEAST_REGIONS else FLAT
+    prior = ADAPTIVE if is_learned and can_learn(len(regions), dof) else FLAT
     own = replace(about, prior=prior.name, probability_cut=None, degrees_of_freedom=dof, brain_voxels=None)
     result.add(contrast.key.table("regions"), table, own)
 

@@ -22,9 +22,13 @@ _SPAN = 16384
 _LAGS = 16  # of an estimator's autocorrelation; fewer spread the draws over a wider band of frequencies
 
 
+class GroupDraws(np.ndarray):
+    """Draws that are a group's, by which `spatial` knows that its map is one."""
+
+
 def unit_rows(draws: Array) -> FloatArray:
     """Each row scaled to length 1, as float32. A row of zeros stays as it is."""
-    scaled = draws.astype(np.float32)
+    scaled = np.array(draws, np.float32)
     lengths = np.sqrt(np.einsum("nd,nd->n", scaled, scaled))
     scaled /= np.maximum(lengths, 1e-30)[:, None]
     return scaled
@@ -142,4 +146,4 @@ def group_draws(
     (voxels, at most 32)
         For the ``draws`` argument of `spatial`.
     """
-    return draws_of_maps(checked_maps(effects, variances, design, tau), tau, design, student)
+    return draws_of_maps(checked_maps(effects, variances, design, tau), tau, design, student).view(GroupDraws)

@@ -11,7 +11,7 @@ from bidsbayes.models.group_prior import unresolved_variance
 from bidsbayes.models.numerics.checks import check_finite, check_shape
 from bidsbayes.models.priors import check_estimate
 from bidsbayes.models.run_prior import likelihood_sd
-from bidsbayes.models.spatial.draws import unit_rows
+from bidsbayes.models.spatial.draws import GroupDraws, unit_rows
 from bidsbayes.models.spatial.learning import is_active, learn_mixture
 from bidsbayes.models.spatial.summary import Unresolved, summarise
 from bidsbayes.models.spatial.surroundings import Surroundings, effective_voxels, observe
@@ -41,20 +41,20 @@ def _check_space(draws: FloatArray, neighbours: IntArray, voxels: int) -> None:
         raise UsageError(f"`neighbours` must hold positions from 0 to {voxels - 1}, and -1 where there is none.")
 
 
-def _unresolved(seen: Surroundings, draws: FloatArray, sd: FloatArray, active: BoolArray, of_run: bool) -> Unresolved:
+def _unresolved(seen: Surroundings, draws: FloatArray, sd: FloatArray, active: BoolArray, of_group: bool) -> Unresolved:
     """What was taken out with the leading pattern may all be noise, or all be a true effect, so half of it counts.
 
     A run's voxels may have no effect at all, as under the adaptive prior: its intervals hold without more.
     """
-    ratio = _POINT_MASS if of_run else unresolved_variance(effective_voxels(draws))
+    ratio = unresolved_variance(effective_voxels(draws)) if of_group else _POINT_MASS
     pattern = seen.pattern * sd
     half = seen.amount / 2
     variance = (half**2 + ratio / (1 + ratio)) * pattern**2
-    return Unresolved(ratio, half * pattern, variance, has_pattern=active | (not of_run))
+    return Unresolved(ratio, half * pattern, variance, has_pattern=active | of_group)
 
 
 def posterior_under(
-    estimate: Estimate, threshold: float, draws: FloatArray, neighbours: IntArray, *, of_run: bool = False
+    estimate: Estimate, threshold: float, draws: FloatArray, neighbours: IntArray, *, of_group: bool = False
 ) -> Posterior:
     """`spatial` without its checks, for measuring where they are needed."""
     sd = likelihood_sd(estimate)
@@ -63,7 +63,7 @@ def posterior_under(
     draws = unit_rows(draws)
     seen = observe(z, unit / sd, draws, np.ascontiguousarray(neighbours, np.int32))
     mixture = learn_mixture(seen, estimate.typical_dof)
-    unresolved = _unresolved(seen, draws, sd / unit, is_active(mixture.components), of_run)
+    unresolved = _unresolved(seen, draws, sd / unit, is_active(mixture.components), of_group)
     scaled = summarise(seen.observed, mixture, unresolved, threshold / unit)
     posterior = replace(
         scaled,
@@ -75,7 +75,7 @@ def posterior_under(
 
 
 def spatial(
-    estimate: Estimate, threshold: float, draws: FloatArray, neighbours: IntArray, *, of_run: bool = False
+    estimate: Estimate, threshold: float, draws: FloatArray, neighbours: IntArray, *, of_group: bool = False
 ) -> Posterior:
     """Empirical Bayes with neighbours: the map teaches how effects go with the means around them. Nothing is smoothed.
 
@@ -89,9 +89,9 @@ def spatial(
         From `run_draws` or `group_draws`. They tell how the estimate's noise is correlated across voxels.
     neighbours : (voxels, most neighbours)
         The positions of each voxel's neighbours, padded with -1, as from `lattice_neighbours`.
-    of_run : bool
-        Whether the map is a run's, or of runs combined, where many voxels can be taken to have no effect at all.
-        Otherwise small effects are allowed for everywhere, which a group's intervals need.
+    of_group : bool
+        Whether the map is a group's, as is known without this if the draws come from `group_draws`. Small effects are
+        then allowed for everywhere, which a group's intervals need.
 
     Returns
     -------
@@ -102,4 +102,5 @@ def spatial(
     _check_space(draws, neighbours, len(estimate.effect))
     if reason := shortfall(len(estimate.effect), min(estimate.typical_dof, draws.shape[1])):
         raise DataError(f"The spatial prior would not be calibrated: {reason}. Use `priors.adaptive`.")
-    return posterior_under(estimate, threshold, draws, neighbours, of_run=of_run)
+    of_group = of_group or isinstance(draws, GroupDraws)
+    return posterior_under(estimate, threshold, draws, neighbours, of_group=of_group)
