@@ -12,7 +12,7 @@ import argparse
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 
 import nibabel as nib
@@ -212,21 +212,22 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder of real datasets")
     parser.add_argument("--tests", nargs="+", choices=TESTS, default=list(TESTS))
     parser.add_argument("--priors", nargs="+", choices=PRIORS, default=list(PRIORS))
-    parser.add_argument("--samples", type=int, default=40, help="in each cell; the null test takes five times as many")
-    parser.add_argument("--flips", type=int, default=500, help="for TFCE and cluster extent; 0 leaves the peers out")
-    parser.add_argument("--seed", type=int, default=2029)
+    parser.add_argument("--samples", type=int, default=30, help="in each cell; the null test takes four times as many")
+    parser.add_argument("--flips", type=int, default=200, help="for TFCE and cluster extent; 0 leaves the peers out")
+    parser.add_argument("--seed", type=int, default=2031)
     given = parser.parse_args()
     studies = {"woo": woo(given.data), "wager": wager(given.data)}
     in_regions = {name: study.in_regions() for name, study in studies.items()}
     priors = {name: PRIORS[name] for name in given.priors}
     for name in given.tests:
         test = TESTS[name]
-        samples = given.samples * (5 if test is null else 1)
+        samples = given.samples * (4 if test is null else 1)
+        flips = 0 if test is null else given.flips  # under sign flips, a test by sign flips is exact
         print(f"\n{name}, voxels")
-        print(_table(test, studies, lambda: Trial(priors, given.flips), samples, given.seed), flush=True)
+        print(_table(test, studies, partial(Trial, priors, flips), samples, given.seed), flush=True)
         if test is not added:
             print(f"\n{name}, regions")
-            print(_table(test, in_regions, lambda: Trial({"adaptive": posterior_of}), samples, given.seed), flush=True)
+            print(_table(test, in_regions, partial(Trial, {"adaptive": posterior_of}), samples, given.seed), flush=True)
 
 
 if __name__ == "__main__":

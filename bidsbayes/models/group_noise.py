@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
 from bidsbayes.models.arguments import check_group_data
-from bidsbayes.models.group_prior import FEW_EFFECTIVE_VOXELS, GlobalSignal
+from bidsbayes.models.group_prior import FEW_EFFECTIVE_VOXELS, GlobalSignal, null_count_at
 from bidsbayes.models.numerics.blocks import BLOCK
 from bidsbayes.models.numerics.checks import check_array, check_finite, check_shape
 from bidsbayes.models.shared_noise import SharedNoise, unit_length
@@ -168,7 +168,7 @@ class GroupNoise(SharedNoise):
         in_sample = effective_voxels(without(self.residuals, self.signal), np.column_stack([self.basis, self.signal]))
         # Each voxel's correlation with itself counts for more in the sample than in the whole map.
         between_voxels = max(1 / in_sample - 1 / len(self.sampled), 0)
-        return GlobalSignal(self.patterns[0], self.rank, 1 / (between_voxels + 1 / voxels))
+        return GlobalSignal(self.patterns[0], self.rank, 1 / (between_voxels + 1 / voxels), null_count_at(self.rank))
 
 
 def checked_maps(effects: FloatArray, variances: FloatArray | None, design: FloatArray, tau: FloatArray) -> Maps:

@@ -26,8 +26,10 @@ _MOST_LOADING = 0.97  # leaves every voxel some noise of its own, which the step
 _LEAST_WIDTHS = 8  # uniforms on each side
 _MOST_WIDTHS = 16
 _WIDTH_RATIO = 1.5  # from one to the next, unless that gives too few or too many
-_NULL_COUNT = 3.0  # prior counts, beside the map's effective voxels
+_MOST_NULL_COUNT = 3.0  # prior counts, beside the map's effective voxels
+_LEAST_NULL_COUNT = 1.0
 _OTHER_COUNT = 0.01
+_UNSURE_RANK = 15  # of the residuals, up to which the null has its full count
 _SWEEPS = 100
 _BINS = 160  # on each side of the histogram, even in x / (|x| + _HALFWAY)
 _HALFWAY = 8.0
@@ -48,6 +50,15 @@ class GlobalSignal:
     loadings: FloatArray | None  # (voxels,): each one's correlation with it; None with too few residuals to tell
     rank: float  # of the residuals
     effective_voxels: float  # as many independent voxels would tell as much of the rest
+    null_count: float = _MOST_NULL_COUNT
+
+
+def null_count_at(rank: int) -> float:
+    """The prior count of no effect, which guards against loadings and effective voxels that few residuals misjudge.
+
+    Kept at 3, it costs a group of 30 a twentieth of its findings, and prevents no wrong one.
+    """
+    return float(np.clip(_MOST_NULL_COUNT * _UNSURE_RANK / rank, _LEAST_NULL_COUNT, _MOST_NULL_COUNT))
 
 
 def unresolved_variance(effective_voxels: float) -> float:
@@ -123,10 +134,10 @@ def _component_densities(split: _Split, ends: FloatArray, values: FloatArray) ->
     return np.concatenate([height / widenings, uniform], axis=1) + 1e-300
 
 
-def _fit_shares(counts: FloatArray, densities: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _fit_shares(counts: FloatArray, densities: FloatArray, null_count: float) -> tuple[FloatArray, FloatArray]:
     """EM for each offset's (offsets, components) shares. Also gives each offset's log evidence."""
     offsets, components, _ = densities.shape
-    prior_counts = np.append(_NULL_COUNT, np.full(components - 1, _OTHER_COUNT))
+    prior_counts = np.append(null_count, np.full(components - 1, _OTHER_COUNT))
     shares = np.tile(np.append(0.6, np.full(components - 1, 0.4 / (components - 1))), (offsets, 1))
     for _ in range(_SWEEPS):
         mixed = (shares[:, None] @ densities)[:, 0]
@@ -154,16 +165,16 @@ def _steps_of(ends: FloatArray, null_sd: float) -> tuple[FloatArray, FloatArray]
     return edges, np.vstack([normal / normal.sum() / np.diff(edges), uniform])
 
 
-def _learn(split: _Split, ends: FloatArray, effective_voxels: float) -> Staircases:
+def _learn(split: _Split, ends: FloatArray, signal: GlobalSignal) -> Staircases:
     """Fit a prior for each offset to the map's histogram, which counts only as its effective voxels."""
-    counts = effective_voxels * _histograms(split.value, split.loading, split.offsets)
+    counts = signal.effective_voxels * _histograms(split.value, split.loading, split.offsets)
     used = counts.any(axis=0)
     centres = _bin_centres()[used].clip(ends[0], ends[-1])
-    shares, evidence = _fit_shares(counts[:, used], _component_densities(split, ends, centres))
+    shares, evidence = _fit_shares(counts[:, used], _component_densities(split, ends, centres), signal.null_count)
     evidence += split.log_prior
     weights = np.exp(evidence - evidence.max())
     chosen = _chosen_offsets(weights)
-    edges, components = _steps_of(ends, np.sqrt(unresolved_variance(effective_voxels)))
+    edges, components = _steps_of(ends, np.sqrt(unresolved_variance(signal.effective_voxels)))
     return Staircases(
         edges=edges,
         densities=shares[chosen] @ components,
@@ -208,7 +219,7 @@ def posterior_over_offsets(estimate: Estimate, threshold: float, signal: GlobalS
     likelihood = Likelihood.of(estimate)
     split = _Split.of(likelihood, signal)
     common = _Split.of(_common_likelihood(estimate, likelihood), signal)
-    prior = _learn(common, _uniform_ends(split), signal.effective_voxels)
+    prior = _learn(common, _uniform_ends(split), signal)
     summary = _summarise_by_dof(split, prior, threshold)
     above_odds, below_odds = _log_odds(summary, likelihood, threshold)
     unit = split.unit

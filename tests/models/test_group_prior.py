@@ -1,6 +1,7 @@
 """The group's adaptive prior and the test of its whole map, against plain numpy and simulated truth."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -136,6 +137,16 @@ def test_with_independent_noise_the_probabilities_are_calibrated():
     rng = np.random.default_rng(6)
     truth = np.where(rng.random(30_000) < 0.1, rng.uniform(0.3, 1.5, 30_000), 0)
     assert calibration_error(posterior_of(truth + rng.standard_normal((20, 30_000))).above, truth > 0.1) < 0.035
+
+
+def test_a_larger_group_leans_less_toward_no_effect():
+    effects = shared_noise(np.random.default_rng(13), 40) + 0.5 * (np.arange(VOXELS) < 300)
+    estimate, noise = fitted(effects)
+    signal = noise.global_signal()
+    own, cautious = (
+        group_prior.posterior_over_offsets(estimate, 0.1, given) for given in (signal, replace(signal, null_count=3))
+    )
+    assert np.sum(own.above > 0.95) > np.sum(cautious.above > 0.95)
 
 
 def test_a_few_loud_participants_do_not_widen_no_effect_into_findings():
