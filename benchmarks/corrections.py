@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.calibration import SHARES, Tally
+from benchmarks.glm_accuracy import calibration_error
 from benchmarks.real_noise import RUNS, NullMap, blobs, combined, run_nulls
 from benchmarks.scoring import posterior_of, signs_found
 from benchmarks.spatial_accuracy import haxby_halves, msc_halves, studyforrest_halves
@@ -26,6 +27,7 @@ WITHOUT: dict[str, Callable] = {
     "_variance_left": lambda *_: 1.0,
     "_trust": lambda *_: 1.0,
     "_cost_of_amounts": lambda *_: 1.0,
+    "imagined_nulls": lambda *_: 0.0,
     "_with_real_tails": lambda _, sd: sd,
     "fit_mixture": lambda *given, **named: fit_mixture(*given, **named | {"detached": False}),
     "doubt_of": lambda *_: 0.0,
@@ -48,10 +50,12 @@ def _signs(maps: list[NullMap]) -> list[np.ndarray]:
 
 def _with_truth(nulls: list[NullMap], truths: list[np.ndarray]) -> str:
     tally = Tally()
-    made = [null.plus(truth) for null, truth in zip(nulls, truths, strict=False)]
-    for signs, truth in zip(_signs(made), truths, strict=True):
-        tally.add(signs, truth > nulls[0].threshold)
-    return f"{tally.found_share:.1%} / {tally.wrong_share:.1%}"
+    errors = []
+    for posterior, truth in zip(each(posterior_of, map(NullMap.plus, nulls, truths)), truths, strict=True):
+        active = truth > nulls[0].threshold
+        tally.add(signs_found(posterior, 0.95), active)
+        errors.append(calibration_error(posterior.above, active))
+    return f"{tally.found_share:.1%} / {tally.wrong_share:.1%} / {np.mean(errors):.3f}"
 
 
 def measure(nulls: dict[str, list[NullMap]], truths: dict, halves: dict[str, list[NullMap]]) -> dict[tuple, str]:
@@ -60,7 +64,9 @@ def measure(nulls: dict[str, list[NullMap]], truths: dict, halves: dict[str, lis
         found = np.count_nonzero(_signs(maps), axis=1)
         row["null maps with a finding (the most in one)", name] = f"{np.mean(found > 0):.1%} ({found.max()})"
         for share in SHARES:
-            row[f"found / wrong, with effects in {share:.0%}", name] = _with_truth(maps, truths[name, share])
+            row[f"found / wrong / calibration error, with effects in {share:.0%}", name] = _with_truth(
+                maps, truths[name, share]
+            )
     for name, maps in halves.items():
         row["findings in real halves", name] = f"{np.count_nonzero(_signs(maps)) / len(maps):.0f}"
     return row

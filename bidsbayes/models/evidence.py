@@ -15,7 +15,7 @@ from bidsbayes.models.numerics.blocks import Block, batches_of
 from bidsbayes.models.numerics.checks import check_shape
 from bidsbayes.models.numerics.gls import Projector, Whitened
 from bidsbayes.models.order_search import Search, search
-from bidsbayes.models.run_prior import chance_part
+from bidsbayes.models.run_prior import chance_part, imagined_nulls
 from bidsbayes.models.shared_noise import SharedNoise
 from bidsbayes.parallel import each
 
@@ -250,16 +250,6 @@ class CleanEvidence:
     log_bayes_factor: FloatArray  # (voxels,)
     scores: FloatArray  # (columns, voxels)
     extra_nulls: float  # see `shared_noise.imagined_nulls`
-
-
-def imagined_nulls(scores: FloatArray, shared: SharedNoise, dof: float) -> float:
-    """How many null voxels a prior should imagine beside a cleaned map of z scores.
-
-    Noise that the patterns miss still moves and widens the bulk of the map a little, and many thousands of voxels
-    would make that look certain. The count grows with the null voxels, with what they share, and with few residuals.
-    """
-    null_share = min(1.0, float(np.mean(np.abs(scores) < 1)) / 0.68)
-    return len(scores) * null_share**2 * shared.strength(dof) * (0.06 + 5 / dof**2)
 
 
 def clean_evidence(evidence: Evidence, orders: IntArray, shared: SharedNoise) -> CleanEvidence:

@@ -166,11 +166,13 @@ def _widths(effect: FloatArray, small_sd: float, typical_sd: float, threshold: f
     return np.geomspace(smallest, largest, count)
 
 
-def fit_mixture(effect: FloatArray, sd: FloatArray, threshold: float, *, detached: bool = False) -> Mixture:
+def fit_mixture(
+    effect: FloatArray, sd: FloatArray, threshold: float, *, extra_nulls: float = 0.0, detached: bool = False
+) -> Mixture:
     """Fit the prior to every voxel's effect and its sd.
 
-    With `detached`, large effects also get components that do not reach down to 0, so that many large effects need not
-    imply as many small ones.
+    `extra_nulls` are imagined beside the real voxels. With `detached`, large effects also get components that do not
+    reach down to 0, so that many large effects need not imply as many small ones.
     """
     small_sd, typical_sd = np.percentile(sd, [5, 50])
     widths = _widths(effect, small_sd, typical_sd, threshold)
@@ -183,7 +185,7 @@ def fit_mixture(effect: FloatArray, sd: FloatArray, threshold: float, *, detache
     cells = _Cells.of(effect, sd)
     surely_null = np.eye(1, 1 + len(ends))  # the likelihood of an imaginary voxel
     likelihood = np.vstack([cells.likelihood(starts, ends), surely_null])
-    weights = mixture_weights(likelihood, np.append(cells.counts, _NULL_COUNT))
+    weights = mixture_weights(likelihood, np.append(cells.counts, _NULL_COUNT + extra_nulls))
 
     # The widest components keep a hundredth of a voxel, so that no effect is ruled out and the log odds are finite.
     floor = 0.01 / len(effect)

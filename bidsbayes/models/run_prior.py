@@ -138,10 +138,21 @@ def cleaned(estimate: Estimate, shared: SharedNoise) -> Estimate:
     return Estimate(effect, estimate.variance * ratio, estimate.dof, tail_z)
 
 
+def imagined_nulls(scores: FloatArray, shared: SharedNoise, dof: float) -> float:
+    """How many null voxels a prior should imagine beside a cleaned map of z scores.
+
+    Noise that the patterns miss still moves and widens the bulk of the map a little, and many thousands of voxels
+    would make that look certain. The count grows with the null voxels, with what they share, and with few residuals.
+    """
+    null_share = min(1.0, float(np.mean(np.abs(scores) < 1)) / 0.68)
+    return len(scores) * null_share**2 * shared.strength(dof) * (0.06 + 5 / dof**2)
+
+
 def posterior_of_run(estimate: Estimate, threshold: float, shared: SharedNoise) -> Posterior:
     """The prior is learned from the cleaned map, and applied to the map as it is."""
     clean = cleaned(estimate, shared)
     clean_sd = likelihood_sd(clean, real_tails=shared.from_time_series)
-    prior = fit_mixture(clean.effect, clean_sd, threshold, detached=True)
+    nulls = imagined_nulls(clean.effect / clean_sd, shared, estimate.typical_dof)
+    prior = fit_mixture(clean.effect, clean_sd, threshold, extra_nulls=nulls, detached=True)
     sd = likelihood_sd(estimate, real_tails=shared.from_time_series)
     return doubted(prior.posterior(estimate.effect, sd, threshold), doubt_of(estimate.effect / sd))

@@ -8,8 +8,8 @@ from bidsbayes.outputs.stored import Stored
 from bidsbayes.report.contrasts import rate_of, unit_of
 
 _OF_A_RUN = (
-    "The prior was learned after the leading spatial patterns of the residuals were removed from the map, and "
-    "applied to the map as it was."
+    "The prior was learned after the leading spatial patterns of the residuals were removed from the map, with added "
+    "weight on no effect, and applied to the map as it was."
 )
 _TAILS = "The likelihood was widened by up to 9% in its tails."
 _UNRESOLVED = (

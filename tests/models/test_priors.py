@@ -40,8 +40,10 @@ def test_log_odds_far_in_the_tail_weigh_the_point_mass_too():
     assert far == pytest.approx(np.log(0.005) - rest, abs=0.01)
 
 
-def test_the_fit_errs_toward_no_effect_by_nine_voxels():
-    assert fit_mixture(np.full(100, 20.0), np.ones(100), 0.1).null == pytest.approx(9 / 109, abs=1e-4)
+@pytest.mark.parametrize("extra_nulls", [0, 300])
+def test_imagined_nulls_count_as_null_voxels(extra_nulls):
+    prior = fit_mixture(np.full(100, 20.0), np.ones(100), 0.1, extra_nulls=extra_nulls)
+    assert prior.null == pytest.approx((9 + extra_nulls) / (109 + extra_nulls), abs=1e-4)
 
 
 def test_a_variance_that_is_small_by_chance_makes_no_finding():

@@ -9,7 +9,7 @@ from scipy import stats
 from benchmarks.glm_accuracy import calibration_error
 from bidsbayes.design.response import convolve
 from bidsbayes.models.estimates import Estimate, combine
-from bidsbayes.models.evidence import clean_evidence, imagined_nulls, prior_share, weigh_evidence
+from bidsbayes.models.evidence import clean_evidence, prior_share, weigh_evidence
 from bidsbayes.models.glm import fit_glm
 from bidsbayes.models.group_noise import Maps, find_group_noise, residuals
 from bidsbayes.models.hierarchical import fit_group
@@ -17,7 +17,7 @@ from bidsbayes.models.mixture import Mixture
 from bidsbayes.models.noise import NoiseModel
 from bidsbayes.models.nulls import residual_maps
 from bidsbayes.models.priors import adaptive, fdr_cut
-from bidsbayes.models.run_prior import chance_part, cleaned
+from bidsbayes.models.run_prior import chance_part, cleaned, imagined_nulls
 from bidsbayes.models.shared_noise import RunNoise, SharedNoise, combine_shared_noise, find_shared_noise
 from bidsbayes.models.whole_map import doubt_of, simes_p
 from bidsbayes.simulate.signals import block_events
@@ -161,6 +161,13 @@ def test_cleaning_leaves_more_variance_the_more_it_took_out():
         cleaned(Estimate(amount * patterns[0], np.ones(VOXELS), 25), SharedNoise(patterns)) for amount in (1, 2)
     )
     assert large.variance.mean() > 1.05 * small.variance.mean()
+
+
+def test_a_slightly_wide_bulk_of_shared_noise_is_not_taken_for_small_effects_everywhere():
+    rng = np.random.default_rng(16)
+    patterns = rng.choice([-0.7, 0.7], (1, 30_000)).astype(np.float32)
+    estimate = Estimate(1.03 * rng.standard_normal(30_000), np.ones(30_000), 200)
+    assert adaptive(estimate, 0.1, SharedNoise(patterns)).above.mean() < 0.01
 
 
 def test_many_large_effects_do_not_imply_as_many_small_ones():
