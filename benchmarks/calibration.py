@@ -137,7 +137,7 @@ def draw_curves(results: dict[float, dict[str, WithTruth]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of real datasets")
-    parser.add_argument("--maps", type=int, default=120)
+    parser.add_argument("--maps", type=int, default=60)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--figure", type=Path, default=Path("calibration.png"))
     arguments = parser.parse_args()

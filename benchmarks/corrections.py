@@ -75,7 +75,7 @@ def measure(nulls: dict[str, list[NullMap]], truths: dict, halves: dict[str, lis
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of real datasets")
-    parser.add_argument("--maps", type=int, default=60)
+    parser.add_argument("--maps", type=int, default=50)
     parser.add_argument("--seed", type=int, default=2030)
     given = parser.parse_args()
     rng = np.random.default_rng(given.seed)

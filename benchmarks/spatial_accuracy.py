@@ -18,9 +18,10 @@ from benchmarks import real_noise
 from benchmarks.calibration import KINDS, Tally
 from benchmarks.glm_accuracy import calibration_error
 from benchmarks.real_noise import NullMap, blobs, combined, fitted, group_map, load_runs, made_up_condition
-from benchmarks.scoring import posterior_of, signs_found, spatial_of
+from benchmarks.scoring import covers_held_out, posterior_of, signs_found, spatial_of
 from bidsbayes.analyses.data import RunData
 from bidsbayes.models.estimates import Posterior
+from bidsbayes.models.likelihood import SURE, Likelihood
 from bidsbayes.models.priors import ard, flat
 from bidsbayes.parallel import each
 
@@ -170,8 +171,9 @@ def wager_halves(data: Path, rng: np.random.Generator) -> Iterator[list[NullMap]
 
 
 def predictions(halves: list[list[NullMap]], prior: Callable[[NullMap], Posterior]) -> str:
-    """R2 of the other half's estimate, the findings in a half, and the share whose sign the other half reverses."""
-    missed = energy = found = reversed_signs = 0
+    """What each half makes of the other, and what the other makes of its findings."""
+    missed = energy = found = reversed_signs = denied = 0
+    covered = []
     for one, other in [*halves, *(pair[::-1] for pair in halves)]:
         posterior, effect = prior(one), other.estimate.effect
         signs = signs_found(posterior, 0.95)
@@ -179,7 +181,10 @@ def predictions(halves: list[list[NullMap]], prior: Callable[[NullMap], Posterio
         energy += np.sum(effect**2)
         found += np.count_nonzero(signs)
         reversed_signs += np.sum(signs * effect < 0)
-    return f"{1 - missed / energy:.3f}, {found / len(halves) / 2:.0f}, {reversed_signs / max(found, 1):.1%}"
+        denied += np.sum(Likelihood.of(other.estimate).within(other.threshold)[signs != 0] > SURE)
+        covered.append(covers_held_out(posterior, other.estimate).mean())
+    shares = ", ".join(f"{count / max(found, 1):.1%}" for count in (reversed_signs, denied))
+    return f"{1 - missed / energy:.3f}, {np.mean(covered):.1%}, {found / len(halves) / 2:.0f}, {shares}"
 
 
 def draw_slice(data: Path, rng: np.random.Generator, path: Path) -> None:
@@ -210,7 +215,7 @@ def draw_slice(data: Path, rng: np.random.Generator, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of real datasets")
-    parser.add_argument("--maps", type=int, default=64)
+    parser.add_argument("--maps", type=int, default=32)
     parser.add_argument("--seed", type=int, default=2027)
     parser.add_argument("--only", default="", help="the rows whose names start with this")
     parser.add_argument("--figure", type=Path, default=Path("priors.png"))
@@ -225,7 +230,7 @@ def main() -> None:
 
     print("Null maps with findings; then, with truth: found, wrong, calibration error")
     print(pd.DataFrame({key: row for rows in each(rows_of, makers) for key, row in rows.items()}).T.to_string())
-    print("Predicting the other half: R2, findings, reversed")
+    print("Predicting the other half: R2, coverage, findings, reversed, called negligible")
     halves = {"haxby": haxby_halves(data), "studyforrest": studyforrest_halves(data), "wager": wager_halves(data, rng)}
     halves["msc"] = msc_halves(data)
     compared = PRIORS | {prior.__name__: partial(_of_estimate, prior) for prior in (ard, flat)}

@@ -163,10 +163,10 @@ def test_cleaning_leaves_more_variance_the_more_it_took_out():
     assert large.variance.mean() > 1.05 * small.variance.mean()
 
 
-def test_a_slightly_wide_bulk_of_shared_noise_is_not_taken_for_small_effects_everywhere():
+def test_a_slight_shift_that_no_pattern_explains_is_not_taken_for_small_effects_everywhere():
     rng = np.random.default_rng(16)
     patterns = rng.choice([-0.7, 0.7], (1, 30_000)).astype(np.float32)
-    estimate = Estimate(1.03 * rng.standard_normal(30_000), np.ones(30_000), 200)
+    estimate = Estimate(0.06 + rng.standard_normal(30_000), np.ones(30_000), 200)
     assert adaptive(estimate, 0.1, SharedNoise(patterns)).above.mean() < 0.01
 
 
