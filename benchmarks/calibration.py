@@ -97,7 +97,7 @@ class WithoutTruth:
         return {"maps": len(self.ours), **shares, "|z| > 1.96": "{:.3f} ({:.3f})".format(*np.mean(self.tails, axis=0))}
 
 
-def null_maps(data: Path, count: int, seed: int) -> Iterator[tuple[str, str, NullMap]]:
+def of_runs(data: Path, count: int, seed: int) -> Iterator[tuple[str, str, NullMap]]:
     """Every null map, with its row among the null maps and its row among those with truth."""
     for name in RUNS:
         for runs in run_nulls(data, name, count, seed, peer=True):
@@ -105,12 +105,18 @@ def null_maps(data: Path, count: int, seed: int) -> Iterator[tuple[str, str, Nul
             yield from ((own, own, null) for null in runs)
             if len(runs) > 1:
                 yield f"{name}, combined", f"{name}, combined", combined(runs)
+
+
+def of_groups(data: Path, count: int, seed: int) -> Iterator[tuple[str, str, NullMap]]:
     rng = np.random.default_rng(seed)
     for size in (30, 12, 8):
         for student in (False, True):
             name = f"wager, {size}" + ", student" * student
             for kind in KINDS * (count // 2):
                 yield f"{name}, {kind}", name, group_null(data, kind, size, rng, student=student, peer=True)
+
+
+LEVELS = {"runs": of_runs, "groups": of_groups}
 
 
 def spread_by_smoothing(null: NullMap, rng: np.random.Generator, tally: Tally) -> None:
@@ -137,19 +143,22 @@ def draw_curves(results: dict[float, dict[str, WithTruth]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of real datasets")
+    parser.add_argument("--levels", nargs="+", choices=LEVELS, default=list(LEVELS))
     parser.add_argument("--maps", type=int, default=60)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--figure", type=Path, default=Path("calibration.png"))
     arguments = parser.parse_args()
-    rng, spread = np.random.default_rng(arguments.seed + 1), Tally()
+    spread = Tally()
     nulls = defaultdict(WithoutTruth)
     truths = {share: defaultdict(WithTruth) for share in SHARES}
-    for null_row, truth_row, null in null_maps(arguments.data, arguments.maps, arguments.seed):
-        nulls[null_row].add(null)
-        for share in SHARES:
-            truths[share][truth_row].add(null, blobs(null, share, rng))
-        if null_row == "studyforrest, 6 mm":
-            spread_by_smoothing(null, rng, spread)
+    for level in arguments.levels:
+        rng = np.random.default_rng(arguments.seed + 1)
+        for null_row, truth_row, null in LEVELS[level](arguments.data, arguments.maps, arguments.seed):
+            nulls[null_row].add(null)
+            for share in SHARES:
+                truths[share][truth_row].add(null, blobs(null, share, rng))
+            if null_row == "studyforrest, 6 mm":
+                spread_by_smoothing(null, rng, spread)
     print("Null maps with any finding (the most voxels in one)")
     print(pd.DataFrame({name: result.row() for name, result in nulls.items()}).T.to_string())
     for share, by_name in truths.items():

@@ -57,7 +57,7 @@ def _prior_and_cut(stored: Stored, abouts: Sequence[About]) -> str:
     is_current = abouts[0].negligible is not None
     cut = rate_of(stored) or f"{ppm.probability:g}"
     if ppm.fdr != "off" and stored.is_group and asked_prior(stored.settings).is_learned and is_current:
-        cut += ", with no voxel's own error over twice that"
+        cut += ", with no voxel's own error over 1.5 times that"
     unit = "mm² (or mm³ below the cortex)" if stored.domain.site(0) else "mm³"
     clusters = f" in clusters of at least {ppm.min_cluster:g} {unit}" if ppm.min_cluster else ""
     return (

@@ -91,9 +91,9 @@ def test_the_false_discovery_rate_sets_the_cut_at_both_levels(app, out, tmp_path
     study = small_study(tmp_path / "bids", [f"sub-{who}_task-t" for who in "123456"], effect=0.8)
     app(study, "--contrast=a=a", "--set=ppm.fdr=0.1")
     app(study, level="group", report=True)
-    for stem in ("sub-1_", "task-t"):
+    for stem, least in (("sub-1_", 0.5), ("task-t", 0.85)):
         probability = np.maximum(values(out, f"{stem}*stat-ppm_"), values(out, f"{stem}*stat-ppmneg"))
-        errors = pd.Series(np.sort(1 - probability[probability > 0.5])).expanding().mean()
+        errors = pd.Series(np.sort(1 - probability[probability > least])).expanding().mean()
         count = np.sum(errors <= 0.1)
         assert table(out, f"{stem}*clusters").volume_mm3.sum() == pytest.approx(27 * count)
         assert count == np.sum(probability > sidecar(out, f"{stem}*stat-ppm")["ProbabilityCut"])
