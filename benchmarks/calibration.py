@@ -164,7 +164,10 @@ def main() -> None:
     for share, by_name in truths.items():
         print(f"\nEffects in {share:.0%} of the voxels: found / wrong")
         print(pd.DataFrame({name: result.row() for name, result in by_name.items()}).T.to_string())
-    print(f"\nAt 6 mm, {spread.wrong_share:.0%} of the findings lie outside the blobs as they were before smoothing.")
+    if spread.active:
+        print(
+            f"\nAt 6 mm, {spread.wrong_share:.0%} of the findings lie outside the blobs as they were before smoothing."
+        )
     draw_curves(truths, arguments.figure)
 
 
