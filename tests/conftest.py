@@ -28,6 +28,12 @@ def one_thread():
         yield
 
 
+@pytest.fixture(autouse=True)
+def no_downloads(monkeypatch):
+    """A test with a stand-in for TemplateFlow's server takes this back."""
+    monkeypatch.setenv("BIDSBAYES_OFFLINE", "1")
+
+
 @pytest.fixture(scope="session")
 def real_data():
     if "BIDSBAYES_TEST_DATA" not in os.environ:

@@ -15,6 +15,7 @@ from bidsbayes.common.sections import GroupSettings, ParticipantSettings
 from bidsbayes.common.settings import Settings
 from bidsbayes.design.contrasts import Contrast
 from bidsbayes.design.formula import Formula
+from bidsbayes.inputs.away import require_content
 from bidsbayes.inputs.dataset import Dataset, check_bids_root
 from bidsbayes.inputs.folders import raw_folder
 from bidsbayes.inputs.selection import Filter, Selection, entity_filter, read_filter_file
@@ -67,6 +68,7 @@ def _atlas(text: str | None) -> Path | str | None:
     """A label image, or a name for TemplateFlow."""
     if text is None:
         return None
+    require_content(Path(text))
     if Path(text).is_file():
         return Path(text).absolute()
     if "/" in text or "." in text:
@@ -136,6 +138,8 @@ def _derivatives(arguments: argparse.Namespace) -> list[Path] | None:
 
 
 def _check_paths(arguments: argparse.Namespace) -> None:
+    if arguments.mask:
+        require_content(arguments.mask)
     if arguments.mask and not arguments.mask.is_file():
         raise MissingInputError(f"{arguments.mask} is not a file. Give --mask a NIfTI image.")
     for path in _derivatives(arguments) or ():

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import logging
 import os
 import signal
@@ -13,7 +14,9 @@ from typing import Any
 
 from bidsbayes.commands.options import build_parser
 from bidsbayes.common.errors import BidsBayesError, listing
-from bidsbayes.common.notes import Console, log, logging_to
+from bidsbayes.common.notes import Console, discard, log, logging_to
+
+_BROKEN_PIPE = 141  # as a shell reports it
 
 
 def _run(argv: Sequence[str] | None) -> int:
@@ -62,9 +65,9 @@ def guarded(command: Callable[[], int]) -> int:
         except KeyboardInterrupt as stop:
             log.error("Stopped. Run the same command again to go on: finished work is kept.")
             return 128 + (stop.args[0] if stop.args else signal.SIGINT)
-        except BrokenPipeError:  # the reader of --dry-run has seen enough
-            sys.stdout = None
-            return 0
+        except BrokenPipeError:  # as when the reader of --dry-run has seen enough, which leaves runs unchecked
+            discard(sys.stdout)
+            return _BROKEN_PIPE
         finally:
             if earlier is not None:
                 signal.signal(signal.SIGTERM, earlier)
@@ -72,7 +75,8 @@ def guarded(command: Callable[[], int]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours: collecting the imported libraries' objects would take half a second
-        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        if isinstance(sys.stdout, io.TextIOWrapper):  # it is None if it was closed
+            sys.stdout.reconfigure(errors="backslashreplace")
         sys.setswitchinterval(2e-4)  # so that a thread which inflates a file does not wait for one that imports
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)

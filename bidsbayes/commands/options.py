@@ -7,15 +7,31 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bidsbayes import __version__
+from bidsbayes.commands.descriptor import descriptor
 from bidsbayes.common.errors import UsageError
 from bidsbayes.common.registry import REGISTRY
 
 LEVELS = ("participant", "group")
+_EXIT_CODES = {
+    16: "not a BIDS dataset",
+    17: "unknown level",
+    18: "nothing selected",
+    64: "usage",
+    65: "bad data",
+    66: "missing input",
+    73: "cannot write",
+}
 
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}. See {self.prog} --help.")
+
+
+class _Describe(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(descriptor(parser, LEVELS, _EXIT_CODES))
+        parser.exit()
 
 
 def at_least(least: int, kind: Callable[[str], float] = int) -> Callable[[str], float]:
@@ -60,14 +76,14 @@ def build_parser() -> Parser:
         prog="bidsbayes",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {" + ",".join(LEVELS) + "} [options]",
         description="Bayesian analysis of fMRI: posterior probability maps and a report from a BIDS dataset.",
-        epilog="Exit codes: 0 done, 16 not a BIDS dataset, 17 unknown level, 18 nothing selected, 64 usage, "
-        "65 bad data, 66 missing input, 73 cannot write.",
+        epilog=f"Exit codes: 0 done, {', '.join(f'{code} {meaning}' for code, meaning in _EXIT_CODES.items())}.",
         allow_abbrev=False,
     )
     parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset's top folder")
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="where maps and reports are written")
     parser.add_argument("level", metavar="LEVEL", help=" or ".join(LEVELS))
     parser.add_argument("--version", action="version", version=f"bidsbayes {__version__}")
+    parser.add_argument("--bids-exec-spec", action=_Describe, nargs=0, help="print a Boutiques descriptor and exit")
 
     add = _adder(parser, "which data")
     add("--participant-label", nargs="+", metavar="LABEL", help="with or without sub- (default: all)")

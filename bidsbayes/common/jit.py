@@ -1,6 +1,7 @@
 """How numba is used: its options, its cache, and when it is imported."""
 
 import functools
+import hashlib
 import importlib
 import os
 import sys
@@ -17,6 +18,7 @@ BAKED_KERNELS = "BIDSBAYES_KERNELS"  # names the folder of an image's compiled k
 LANES_WIDTH = 4  # of the vectors in `lanes`
 _lock = threading.RLock()
 _spare_cache: list[Path] = []
+_sources: dict[int, str] = {}  # each loaded kernel's digest, by the id of its compiled form
 
 
 def offer_cache(folder: Path | None) -> None:
@@ -49,7 +51,9 @@ def _import_numba() -> Any:
     return importlib.import_module("numba")
 
 
-def _compile(function: Callable[..., Any], fastmath: set[str], counts_references: bool) -> Callable[..., Any]:
+def _compile(
+    function: Callable[..., Any], fastmath: set[str], counts_references: bool, source: str
+) -> Callable[..., Any]:
     numba = _import_numba()
     options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     if not counts_references:
@@ -57,31 +61,26 @@ def _compile(function: Callable[..., Any], fastmath: set[str], counts_references
     for folder in [numba.config.CACHE_DIR, *map(str, _spare_cache)]:
         numba.config.CACHE_DIR = folder
         with suppress(RuntimeError):  # numba's way to say that no cache folder is writable
-            return _with_forgiving_cache(numba.njit(cache=True, **options)(function))
+            return _with_keyed_cache(numba.njit(cache=True, **options)(function), source)
     return numba.njit(**options)(function)
 
 
-def _with_forgiving_cache(compiled: Any) -> Any:
-    """A cache on a full or read-only disk is no reason to stop, and nor is one that names a type since renamed."""
+def _with_keyed_cache(compiled: Any, source: str) -> Any:
+    """A cache on a full or read-only disk is no reason to stop."""
     cache = getattr(compiled, "_cache", None)
-    if not cache:
+    if not hasattr(cache, "_cache_file"):  # as when numba is told not to compile
         return compiled
+    assert cache is not None
+    function = compiled.py_func
+    name = f"{Path(function.__code__.co_filename).stem}.{function.__name__}-{sys.implementation.cache_tag}"
+    keyed_files = importlib.import_module("bidsbayes.common.jit_cache").KeyedFiles
+    cache._cache_file = keyed_files(Path(cache.cache_path), name, source)
     save_or_raise = cache.save_overload
-    load_or_raise = cache.load_overload
-
-    def load(*arguments: Any) -> Any:
-        try:
-            return load_or_raise(*arguments)
-        except (AttributeError, ImportError):
-            with suppress(OSError):
-                cache.flush()
-            return None
 
     def save(*arguments: Any) -> None:
-        with suppress(OSError, AttributeError, ImportError):
+        with suppress(OSError):
             save_or_raise(*arguments)
 
-    cache.load_overload = load
     cache.save_overload = save
     return compiled
 
@@ -95,11 +94,37 @@ def _global_names(code: CodeType) -> list[str]:
     return names
 
 
+@functools.cache
+def _file_digest(path: str) -> str:
+    try:
+        return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    except OSError:  # as for a notebook's cell, which is then never taken for an earlier one
+        return os.urandom(16).hex()
+
+
+def _as_compiled_in(value: object) -> str:
+    """What a kernel's code takes over of a global that it names: another kernel, a constant, or a tuple's fields."""
+    if id(value) in _sources:
+        return _sources[id(value)]
+    if isinstance(value, int | float | str | tuple):
+        return repr(value)
+    if hasattr(value, "dtype") and hasattr(value, "tolist") and not isinstance(value, type):
+        return repr(value.tolist())
+    return repr(getattr(value, "_fields", None))
+
+
+def _source_digest(function: Callable[..., Any]) -> str:
+    """Of all the source that a kernel is built from, in whichever files. The kernels that it calls are loaded."""
+    files = [_file_digest(path) for path in (__file__, function.__code__.co_filename)]
+    named = [_as_compiled_in(function.__globals__.get(name)) for name in _global_names(function.__code__)]
+    return hashlib.sha256(repr([files, named]).encode()).hexdigest()
+
+
 class kernel:
     """Compile a function with numba when it is first called.
 
     Kernels release the GIL and work on one block of voxels; `parallel.each` runs the blocks on threads. A kernel may
-    call others. numba's cache misses a change to one in another file, so delete ``__pycache__`` after making one.
+    call others, and is compiled again when any of them changes.
     """
 
     _fastmath = _FASTMATH
@@ -118,7 +143,9 @@ class kernel:
                 for name in _global_names(self._function.__code__):
                     if isinstance(scope.get(name), kernel):
                         scope[name] = scope[name]._load()
-                self._compiled = _compile(self._function, self._fastmath, self._counts_references)
+                source = _source_digest(self._function)
+                self._compiled = _compile(self._function, self._fastmath, self._counts_references, source)
+                _sources[id(self._compiled)] = source
             return self._compiled
 
     def __call__(self, *arguments: Any) -> Any:
@@ -153,7 +180,10 @@ class lanes_function(kernel):
 
     def _load(self) -> Callable[..., Any]:
         _import_numba()
-        return getattr(importlib.import_module("bidsbayes.common.lanes"), self._name)
+        lanes = importlib.import_module("bidsbayes.common.lanes")
+        function = getattr(lanes, self._name)
+        _sources[id(function)] = _file_digest(str(lanes.__file__))
+        return function
 
 
 def start_compiler() -> None:

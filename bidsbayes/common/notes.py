@@ -1,12 +1,14 @@
 """Messages for the user. Any layer logs them; `collect` also keeps them for the report."""
 
 import logging
+import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, TextIO
 
 NOTE = 25
 logging.addLevelName(NOTE, "NOTE")
@@ -68,11 +70,20 @@ class _Formatter(logging.Formatter):
         return f"{self.formatTime(record, '%H:%M:%S')} {level}{about}{text}"
 
 
+def discard(stream: TextIO) -> None:
+    """Send what is still written to a broken stream nowhere, so that Python's last flush does not fail."""
+    with suppress(OSError, ValueError), Path(os.devnull).open("w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
 class Console(logging.Handler):
     """Writes to whatever standard error is at the moment, so that a progress bar can stay below the lines."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(self.format(record), file=sys.stderr, flush=True)
+        try:
+            print(self.format(record), file=sys.stderr, flush=True)
+        except OSError:  # its reader has gone, or its disk is full; the work goes on, and the log folder has the lines
+            discard(sys.stderr)
 
 
 @contextmanager

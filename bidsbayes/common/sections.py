@@ -37,6 +37,11 @@ class DesignSettings(Section):
 
     hrf: str = setting("spm", one_of(*HRF_MODELS), "The response to an event.")
     delay: float = setting(0.0, number(least=-600, below=600), "Seconds added to every onset.")
+    cut_volumes: Literal["unknown", "first", "last"] = setting(
+        "unknown",
+        one_of("unknown", "first", "last"),
+        "Which volumes were cut, where a preprocessed image has fewer than the raw one and no file says which.",
+    )
     fir_length: float = setting(24.0, number(above=0, below=200), "Seconds that `fir` covers, in bins of one TR.")
     condition_column: str = setting("trial_type", TEXT, "The column of the events that names the conditions.")
     modulators: dict[str, list[str]] = setting(

@@ -33,6 +33,7 @@ class Formula:
     def parse(cls, text: str) -> "Formula":
         """Read names joined by ``+``, ``:`` and ``*``, with brackets, backticks and ``C(name)``."""
         _check_plain(text)
+        _refuse_squares(text)
         terms: list[Term] = []
         categorical = set()
         for factors in _factors_beyond_the_mean(text):
@@ -61,6 +62,18 @@ def _check_plain(text: str) -> None:
     too_large = len(text) > 1000 or bare.count("*") > 6 or bare.count("(") > 8
     if too_large or _NOT_PLAIN.search(bare):
         raise UsageError(f"The group formula '{text[:80]}' is not a short, plain formula. {_REMEDY}")
+
+
+def _refuse_squares(text: str) -> None:
+    """formulaic would read a name times itself as the name, without a word."""
+    names = re.findall(r"`[^`]+`|[\w.]+|[+()]", _CATEGORY.sub("+", text))
+    for _, product in itertools.groupby(names, lambda name: name in "+()"):
+        factors = [name.strip("`") for name in product if name not in "+()"]
+        if repeated := [name for name in factors if factors.count(name) > 1]:
+            raise UsageError(
+                f"The group formula multiplies '{repeated[0]}' by itself, which a formula cannot do. Add the square to "
+                "participants.tsv as a column of its own."
+            )
 
 
 def _factors_beyond_the_mean(text: str) -> list[Any]:

@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from bidsbayes.common.arrays import FloatArray, IntArray
-from bidsbayes.common.errors import DataError
+from bidsbayes.common.errors import DataError, listing
+from bidsbayes.common.notes import note, warn
 from bidsbayes.inputs.atlas_names import is_no_region, names_by_label, names_file
-from bidsbayes.inputs.images import read_volume, resample_nearest
+from bidsbayes.inputs.away import is_away
+from bidsbayes.inputs.images import read_header, read_volume, resample_nearest
 from bidsbayes.inputs.surface_maps import SurfaceMap, with_other_hemisphere
 from bidsbayes.inputs.templateflow import fetch_atlas, templateflow_home
 from bidsbayes.space.domain import Domain, Parcels
@@ -18,6 +20,7 @@ from bidsbayes.space.volume import Grid, as_voxels
 __all__ = ["DEFAULT_ATLAS", "Atlas", "atlas_on", "fetch_atlas", "names_file", "read_atlas", "templateflow_home"]
 
 DEFAULT_ATLAS = "Schaefer2018"
+_COARSE_STEP = 0.2
 _LARGEST_LABEL = 2**24  # float32 holds whole numbers up to here
 
 
@@ -37,19 +40,20 @@ class Atlas:
         return labels
 
 
-def _odd_label(values: FloatArray) -> float | None:
+def _odd_label(values: FloatArray, tolerance: float) -> float | None:
     """The value that is least like a label, if any is not one."""
     fraction = np.abs(values - np.rint(values))
-    if fraction.max() > 1e-3:
+    if fraction.max() > tolerance:
         return values.flat[fraction.argmax()]
-    if values.min() < 0 or values.max() > _LARGEST_LABEL:
+    if values.min() < -tolerance or values.max() > _LARGEST_LABEL:
         return values.flat[np.abs(values - 1e6).argmax()]
     return None
 
 
-def _labels(path: Path, values: FloatArray) -> IntArray:
+def _labels(path: Path, values: FloatArray, step: float = 1.0) -> IntArray:
+    """Whole numbers that were stored with a small scale factor, the `step`, come back up to half a step off."""
     values = np.nan_to_num(values, posinf=0, neginf=0)
-    odd = _odd_label(values)
+    odd = _odd_label(values, max(abs(step), 1e-3) if abs(step) < _COARSE_STEP else 1e-3)
     if odd is not None:
         raise DataError(
             f"{path} has fractional or negative labels, such as {odd:.4g}. Give an image of whole numbers; "
@@ -64,7 +68,10 @@ def _present(labels: IntArray) -> list[int]:
 
 def read_atlas(path: Path) -> Atlas:
     grid, values = read_volume(path)
-    labels = _labels(path, values)
+    labels = _labels(path, values, read_header(path).slope)
+    table = names_file(path, fetched=False)
+    if table and is_away(table):
+        warn(f"{table} is not there, so the regions have no names. Fetch it (datalad get) and run again.")
     return Atlas(path, grid, labels, names_by_label(names_file(path), _present(labels)))
 
 
@@ -92,4 +99,8 @@ def atlas_on(path: Path, domain: Domain) -> Parcels:
     if isinstance(domain, Surface):
         return _surface_regions(path, domain)
     atlas = read_atlas(path)
-    return Parcels(atlas.on(domain), atlas.names)
+    labels = atlas.on(domain)
+    if outside := sorted(set(_present(atlas.labels)) - set(_present(labels))):
+        names = listing(atlas.names.get(label, label) for label in outside)
+        note(f"These regions of {path.name} have no voxel that was analysed, and so no result: {names}.")
+    return Parcels(labels, atlas.names)

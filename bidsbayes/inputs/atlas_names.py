@@ -9,6 +9,7 @@ import numpy as np
 
 from bidsbayes.common.errors import listing
 from bidsbayes.common.notes import note, warn
+from bidsbayes.inputs.away import is_listed
 from bidsbayes.inputs.index import File
 from bidsbayes.inputs.tables import read_table
 
@@ -16,6 +17,11 @@ _INDEX_COLUMNS = ("index", "id", "value", "label", "region")
 _NAME_COLUMNS = ("name", "label", "region", "abbreviation")
 _NO_REGION = re.compile(
     r"background|unknown|un(label|assign|defin)|medial.?wall|^(bg|none|null|clear|outside|\W*$)", re.I
+)
+_OLD_SCHAEFER = (
+    "TemplateFlow's names of the Schaefer2018 regions are older than the authors' correction of 2019, and some name the "
+    "wrong area. The regions themselves are right. Before you publish a name, check it, or give --atlas the authors' "
+    "current image with its table."
 )
 # TemplateFlow has Harvard-Oxford's images in two spaces, and their tables in only this one.
 _HARVARD_OXFORD_SPACE = "MNI152NLin6Asym"
@@ -37,10 +43,24 @@ def _table_names(image: Path) -> Iterator[str]:
             yield "_".join(part for part, key in zip(parts, keys, strict=True) if key not in dropped) + ".tsv"
 
 
+def _inherited(image: Path) -> Iterator[Path]:
+    """The tables of the same atlas that apply by the inheritance principle, from the most specific."""
+    entities = File.named(image).entities
+    identifying = next((key for key in ("atlas", "seg", "desc") if key in entities), None)
+    tops = [depth for depth, folder in enumerate(image.parents) if is_listed(folder / "dataset_description.json")]
+    for folder in image.parents[: min(tops, default=0) + 1]:
+        tables = [File.named(path) for path in sorted(folder.glob("*dseg.tsv"))]
+        fitting = [one for one in tables if one.entities.items() <= entities.items() and identifying in one.entities]
+        yield from (table.path for table in sorted(fitting, key=lambda table: -len(table.entities)))
+
+
 def _candidates(image: Path) -> Iterator[Path]:
     in_cohort = image.parent.name.startswith("cohort-")
     for folder in image.parents[: 2 if in_cohort else 1]:
         yield from (folder / name for name in _table_names(image))
+    yield from _inherited(image)
+    if "_atlas-CerebrA" in image.name:  # whose table TemplateFlow misspells
+        yield from (image.with_name(name.replace("CerebrA", "CerebA")) for name in _table_names(image))
     if is_harvard_oxford(image):
         template = f"tpl-{_HARVARD_OXFORD_SPACE}"
         yield image.parent.parent / template / f"{template}_atlas-{File.named(image).entities['atlas']}_dseg.tsv"
@@ -77,6 +97,8 @@ def names_by_label(table: Path | None, labels: Collection[int]) -> dict[int, str
     names = read_names(table)
     if table is None or not labels:
         return names
+    if table.name.startswith("tpl-") and "_atlas-Schaefer2018" in table.name:
+        warn(_OLD_SCHAEFER)
     if has_region_at_zero(names) and max(labels) == max(names) + 1:
         note(f"{table.name} counts the regions from 0 and the image from 1, so its indices are raised by 1.")
         names = {index + 1: name for index, name in names.items()}

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsbayes.common.arrays import BoolArray, FloatArray
-from bidsbayes.common.errors import DataError
+from bidsbayes.common.errors import DataError, listing
 from bidsbayes.common.notes import note
 from bidsbayes.inputs.images import Header
 from bidsbayes.inputs.maps import read_mask_onto
@@ -20,6 +20,7 @@ from bidsbayes.space.domain import Domain
 from bidsbayes.space.volume import Voxels
 
 _MASK_VOLUMES = 7
+_BLANK_SAMPLE = 500  # voxels
 _UNCOVERED = 0.02  # of the median baseline
 
 
@@ -70,6 +71,7 @@ def read_bold(run: Run, keep: BoolArray, *, need_baseline: bool, allocate: Alloc
         read = _read_volumes(header, run.mask_file, keep, allocate)
     else:
         read = _read_surface(run, header, keep, allocate)
+    _refuse_blank_volumes(header.path, read.values, keep)
     mean, sd = _moments(read.values)
     usable = _usable(header.path, mean, sd, need_baseline)
     if run.is_on_surface and need_baseline:  # no brain mask has removed what the scan did not cover
@@ -83,6 +85,17 @@ def read_bold(run: Run, keep: BoolArray, *, need_baseline: bool, allocate: Alloc
     _, places = read.domain.nouns
     note(f"{np.sum(~usable):,} {places} that are constant, not finite or without a baseline were left out of the mask.")
     return Bold(_compact(read.values, usable), read.domain.subset(usable), mean[usable], background)
+
+
+def _refuse_blank_volumes(path: Path, values: FloatArray, keep: BoolArray) -> None:
+    """Padding, or censored volumes that were set to 0, would be fitted as data."""
+    sample = np.nan_to_num(values[:, :: max(1, values.shape[1] // _BLANK_SAMPLE)])
+    blank = [row for row in np.flatnonzero(~sample.any(axis=1)) if not np.nan_to_num(values[row]).any()]
+    if blank and len(blank) < len(values) and values.shape[1] > 1:
+        raise DataError(
+            f"{path} has {len(blank)} blank volumes, counting from 0: {listing(np.flatnonzero(keep)[blank], 6)}. Cut "
+            "them, or mark them in its confounds with motion_outlier columns and add --nuisance outliers."
+        )
 
 
 def _moments(values: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -11,12 +11,13 @@ from bidsbayes.inputs.lineage import Lineage
 from bidsbayes.inputs.meshes import own_meshes
 from bidsbayes.inputs.physio import Recording
 from bidsbayes.inputs.run import Run
+from bidsbayes.inputs.volumes import Acquisition
 
 _TISSUES = ("wm", "csf", "gm")
 _MASKS = ("brain", "adaptiveGoodSignal")  # the latter is tedana's
 
 
-def run_of(image: File, raw: Index, derived: Sequence[Index], mask: Path | None) -> Run:
+def run_of(image: File, raw: Index, derived: Sequence[Index], mask: Path | None, cut: str = "unknown") -> Run:
     """An image with its files. Where those cannot be told apart, the run holds the fault in their place."""
     entities = {key: value for key, value in image.entities.items() if key != "desc"}
     run = Run(entities, image.path, preprocessed=bool(derived))
@@ -32,19 +33,32 @@ def run_of(image: File, raw: Index, derived: Sequence[Index], mask: Path | None)
         mask_file=mask or (_mask(image, indexes) if image.is_volume else None),
         events_file=events.path if events else None,
         confounds_files=_confounds(image, indexes),
-        recordings=_recordings(image, [raw, *derived]),
+        recordings=_recordings(image, [raw, *derived], raw.unknown_entities(image)),
         tissues=_tissues(image, derived) if image.is_volume else {},
         anatomy=_anatomy(image, derived) if image.is_volume else None,
+        acquisition=Acquisition(_raw_image(image, raw), _outliers(image, derived), cut) if derived else Acquisition(),
         own_meshes={} if image.is_volume else own_meshes(image, indexes),
     )
 
 
 def _as_acquired(image: File, raw: Index) -> File:
     """An image's name without what preprocessing added, and with the part-mag that it may have dropped."""
-    entities = {key: value for key, value in image.entities.items() if key not in SPATIAL}
-    identity = image.identity(SPATIAL | {"echo"})
+    added = SPATIAL | raw.unknown_entities(image)
+    entities = {key: value for key, value in image.entities.items() if key not in added}
+    identity = image.identity(added | {"echo"})
     has_namesake = any(file.identity(["echo"]) == identity for file in raw.having("bold", (*NIFTI, ".json")))
     return replace(image, entities=entities if has_namesake else entities | {"part": "mag"})
+
+
+def _raw_image(image: File, raw: Index) -> Path | None:
+    """That of the same run, or of any of its echoes."""
+    identity = _as_acquired(image, raw).identity(["echo"])
+    return next((file.path for file in raw.having("bold", NIFTI) if file.identity(["echo"]) == identity), None)
+
+
+def _outliers(image: File, derived: Sequence[Index]) -> Path | None:
+    tables = [file for index in derived if image in index.files for file in index.having("outliers", [".tsv"])]
+    return _made_for(image, tables, ignored=SPATIAL)
 
 
 def _sidecars(image: File, raw: Index, indexes: Sequence[Index]) -> tuple[Path, ...]:
@@ -103,9 +117,9 @@ def _confounds(image: File, indexes: Sequence[Index]) -> tuple[Path, ...]:
     return tuple(found)
 
 
-def _recordings(image: File, indexes: Sequence[Index]) -> tuple[Recording, ...]:
+def _recordings(image: File, indexes: Sequence[Index], added: frozenset[str]) -> tuple[Recording, ...]:
     """Those of the first dataset that has any. A recording belongs to one run, so only its sidecars are inherited."""
-    ignored = SPATIAL | {"echo", "part", "rec", "recording"}
+    ignored = SPATIAL | added | {"echo", "part", "rec", "recording"}
     for index in indexes:
         recordings = []
         for file in index.having("physio", (".tsv.gz", ".tsv")):

@@ -1,9 +1,10 @@
 """fMRIPrep's confound tables, under any generation of its column names."""
 
 import fnmatch
+import itertools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -109,8 +110,12 @@ class Confounds:
         return entry.get("Mask") if isinstance(entry, dict) else None
 
 
-def read_confounds(path: Path, volumes: int, metadata: Mapping[str, Any]) -> Confounds:
+def read_confounds(path: Path, volumes: int, metadata: Mapping[str, Any], held: BoolArray | None = None) -> Confounds:
+    """A table of all acquired volumes loses the rows of those that are not `held`."""
     table = read_table(path)
+    if held is not None and len(table) == len(held):
+        columns = {name: list(itertools.compress(cells, held)) for name, cells in table.columns.items()}
+        table = replace(table, columns=dict(columns), lines=list(itertools.compress(table.lines, held)))
     if len(table) != volumes:
         raise DataError(
             f"{path} has {len(table)} rows, but the image has {volumes} volumes. "

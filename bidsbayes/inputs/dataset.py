@@ -13,7 +13,8 @@ from bidsbayes.common.errors import (
     NotBidsError,
     listing,
 )
-from bidsbayes.common.notes import silenced, warn
+from bidsbayes.common.notes import note, silenced, warn
+from bidsbayes.inputs.away import is_away
 from bidsbayes.inputs.companions import run_of
 from bidsbayes.inputs.database import stored_index
 from bidsbayes.inputs.folders import find_derivatives, named_derivatives, raw_folder
@@ -23,6 +24,7 @@ from bidsbayes.inputs.run import Run
 from bidsbayes.inputs.selection import Selection
 from bidsbayes.inputs.spaces import on_one_grid
 from bidsbayes.inputs.text import read_json
+from bidsbayes.inputs.volumes import is_concatenation
 
 
 def check_bids_root(root: Path, *, validate: bool) -> None:
@@ -32,6 +34,8 @@ def check_bids_root(root: Path, *, validate: bool) -> None:
     if not validate:
         return
     description = root / "dataset_description.json"
+    if is_away(description):  # nothing is taken from it but the name
+        return
     if not description.is_file():
         raise NotBidsError(
             f"{root} is not a BIDS dataset: it has no dataset_description.json. "
@@ -89,20 +93,30 @@ class Dataset:
         raw = stored_index(self.database, self.root, subject) if self.database else Index.build(self.root, subject)
         return raw, [raw if folder == self.root else Index.build(folder, subject) for folder in self.derivatives]
 
-    def runs(self, subject: str, selection: Selection, mask: Path | None = None) -> tuple[list[Run], list[Run]]:
-        """The participant's runs that are selected, and the others. `mask` replaces the runs' own masks."""
+    def runs(
+        self, subject: str, selection: Selection, mask: Path | None = None, cut: str = "unknown"
+    ) -> tuple[list[Run], list[Run]]:
+        """The participant's runs that are selected, and the others. `mask` replaces the runs' own masks.
+
+        `cut` is design.cut_volumes.
+        """
         raw, derived = self.indexes(subject)
         images = self._images(subject, derived or [raw], selection)
         accepted = [file for file in images if selection.accepts(file.entities)]
         chosen = on_one_grid(accepted, selection.space)
         _check_distinct(chosen)
+        if repeats := [file for file in chosen if derived and is_concatenation(file, chosen, derived)]:
+            note(f"These hold other runs again, and are left out: {listing(file.path.name for file in repeats)}.")
+            repeated = {_run_key(file, SPATIAL) for file in repeats}
+            chosen = [file for file in chosen if file not in repeats]
+            images = [file for file in images if _run_key(file, SPATIAL) not in repeated]
         if derived:
-            _warn_of_unprocessed([*raw.having("bold", NIFTI), *images], chosen, selection)
+            _warn_of_unprocessed([*raw.having("bold", NIFTI), *images], chosen, selection, raw)
         _warn_of_old_cifti(chosen, derived)
         in_order = sorted(chosen, key=_natural_order)
-        selected = [_checked(run_of(file, raw, derived, mask), file, chosen) for file in in_order]
+        selected = [_checked(run_of(file, raw, derived, mask, cut), file, chosen) for file in in_order]
         taken = {_run_key(file, ["desc"]) for file in chosen}
-        others = [run_of(file, raw, derived, mask) for file in images if _run_key(file, ["desc"]) not in taken]
+        others = [run_of(file, raw, derived, mask, cut) for file in images if _run_key(file, ["desc"]) not in taken]
         return selected, others
 
     def _images(self, subject: str, indexes: Sequence[Index], selection: Selection) -> list[File]:
@@ -145,8 +159,8 @@ def _check_distinct(images: Sequence[File]) -> None:
             raise DataError(f"{first.path} and {file.path} are the same run. Remove or rename one.")
 
 
-def _warn_of_unprocessed(everything: Sequence[File], chosen: Sequence[File], selection: Selection) -> None:
-    merged = SPATIAL | {"echo", "part"}
+def _warn_of_unprocessed(everything: Sequence[File], chosen: Sequence[File], selection: Selection, raw: Index) -> None:
+    merged = SPATIAL.union({"echo", "part"}, *map(raw.unknown_entities, chosen))
     done = {_run_key(file, merged) for file in chosen}
     wanted = {_run_key(file, merged): file.path.name for file in everything if selection.accepts(file.entities)}
     if absent := [name for key, name in wanted.items() if key not in done]:

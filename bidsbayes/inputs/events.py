@@ -1,5 +1,7 @@
 """A run's events, by condition."""
 
+import itertools
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -133,6 +135,15 @@ class Events:
         return "Check RepetitionTime, and give"
 
 
+def _warn_of_repeats(table: Table, rows: BoolArray) -> None:
+    counts = Counter(itertools.compress(zip(*table.columns.values(), strict=True), rows))
+    if repeats := counts.total() - len(counts):
+        warn(
+            f"{table.path.name}: {repeats} rows repeat another. Each counts as an event of its own, which doubles the "
+            "regressor there and lowers the effect. Remove them, unless that is meant."
+        )
+
+
 def read_events(path: Path) -> Events:
     """Read an events file. An event without an onset is dropped, and one without a duration is an impulse."""
     table = read_table(path, key=["onset"])
@@ -146,4 +157,5 @@ def read_events(path: Path) -> Events:
     negative = np.flatnonzero(rows & (durations < 0))
     if len(negative):
         raise table.error("duration", negative[0], "a duration cannot be negative. Correct it, or write n/a")
+    _warn_of_repeats(table, rows)
     return Events(table, rows, onsets[rows], np.nan_to_num(durations[rows]))

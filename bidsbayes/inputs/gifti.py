@@ -16,10 +16,12 @@ import numpy as np
 
 from bidsbayes.common.arrays import BoolArray, FloatArray, IntArray
 from bidsbayes.common.errors import DataError
+from bidsbayes.inputs.away import is_listed, require_content
 from bidsbayes.inputs.images import MAX_VERTICES, MAX_VOLUMES
 from bidsbayes.inputs.text import unreadable
 from bidsbayes.space.layout import CORTEX, Format, Layout, Structure
 
+_NODE_INDEX = 2002  # the intent of an array that lists vertices, and is no volume
 _STATED = {"CortexLeft": "L", "CortexRight": "R"}
 # How BIDS, Workbench and FreeSurfer name a hemisphere.
 _SIDE_IN_NAME = re.compile(r"(?<=hemi-)[LR](?=[_.])|(?<![^._])[LR](?=[._])|(?<![^._])[lr](?=h[._])")
@@ -28,6 +30,7 @@ _DAMAGE = (LookupError, ValueError, TypeError, SyntaxError, EOFError, AssertionE
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
+    require_content(path)
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -44,7 +47,7 @@ def _arrays(path: Path) -> Any:
 def other_hemisphere(path: Path) -> Path | None:
     """The file whose name differs only in its side, if there is one."""
     name = _SIDE_IN_NAME.sub(lambda side: side[0].translate(str.maketrans("LRlr", "RLrl")), path.name)
-    return path.with_name(name) if name != path.name and path.with_name(name).exists() else None
+    return path.with_name(name) if name != path.name and is_listed(path.with_name(name)) else None
 
 
 @dataclass(frozen=True)
@@ -58,9 +61,23 @@ class GiftiHeader:
     def fill(self, values: FloatArray, keep: BoolArray, ids: IntArray) -> None:
         """Read the kept volumes of some vertices into a (kept volumes, vertices) array."""
         with _reading(self.path), np.errstate(over="ignore", invalid="ignore"):
-            volumes = [row for array in _arrays(self.path) for row in array.data.reshape(self.layout.size, -1).T]
+            every = _arrays(self.path)
+            arrays = [array for array in every if array.intent != _NODE_INDEX]
+            volumes = [row for array in arrays for row in array.data.reshape(self.layout.size, -1).T]
+            rows = self._rows_of(ids, [array.data for array in every if array.intent == _NODE_INDEX])
             for row, index in enumerate(np.flatnonzero(keep)):
-                values[row] = volumes[index][ids]
+                values[row] = volumes[index][rows]
+
+    def _rows_of(self, ids: IntArray, indices: list[IntArray]) -> IntArray:
+        """Where some vertices lie in the arrays, which an index array may list in another order."""
+        if not indices:
+            return ids
+        listed = indices[0].ravel()
+        if not np.array_equal(np.sort(listed), np.arange(self.layout.size)):
+            raise DataError(
+                f"{self.path} holds only some of its mesh's vertices. Save it with a value for each vertex."
+            )
+        return np.argsort(listed)[ids]
 
 
 def _hemisphere(path: Path, stated: str | None) -> str:
@@ -82,7 +99,9 @@ def read_gifti_header(path: Path) -> GiftiHeader:
     stated = None
     with _reading(path), path.open("rb") as file:
         for _, element in ElementTree.iterparse(file):
-            if element.tag == "DataArray":
+            if element.tag == "DataArray" and element.get("Intent") == "NIFTI_INTENT_NODE_INDEX":
+                element.clear()
+            elif element.tag == "DataArray":
                 lengths.add(int(element.attrib["Dim0"]))
                 volumes += int(element.attrib["Dim1"]) if element.get("Dimensionality") == "2" else 1
                 element.clear()

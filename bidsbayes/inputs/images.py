@@ -14,6 +14,7 @@ from isal import igzip, isal_zlib
 
 from bidsbayes.common.arrays import Array, FloatArray
 from bidsbayes.common.errors import BidsBayesError, DataError
+from bidsbayes.inputs.away import require_content
 from bidsbayes.inputs.text import unreadable
 from bidsbayes.space.volume import Grid
 
@@ -23,6 +24,9 @@ MAX_VOLUMES = 100_000
 MAX_VALUES = 2**34
 _BEST_DEFLATE = 1032  # no gzip file inflates to more than this multiple of its size
 _MAX_OFFSET = 2**28
+_SPACE_UNIT_BITS = 0x07
+_MM_PER_UNIT = {1: 1e3, 3: 1e-3}  # NIfTI's codes for metres and microns
+_POSSIBLE_VOXEL = (0.02, 50.0)  # mm, along its longest edge
 _TIME_UNIT_BITS = 0x38  # of the header's xyzt_units
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # NIfTI's codes for milliseconds and microseconds
 
@@ -30,6 +34,7 @@ _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # NIfTI's codes for milliseconds and m
 @contextmanager
 def _opened(path: Path) -> Iterator[BinaryIO]:
     """The file's bytes, inflated if they are gzipped, whatever its name says."""
+    require_content(path)
     try:
         file = path.open("rb")
     except OSError as error:
@@ -45,6 +50,15 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
         raise DataError(f"{path} is truncated or damaged ({error}). Copy it again from its source.") from None
 
 
+def _verify_checksum(file: BinaryIO) -> None:
+    """Reaching the end verifies gzip's checksum. Bytes after that are no part of the data."""
+    try:
+        file.read(1)
+    except igzip.BadGzipFile as error:
+        if "Not a gzipped file" not in str(error):
+            raise
+
+
 @dataclass(frozen=True)
 class Header:
     """What is needed to read an image's volumes."""
@@ -58,6 +72,8 @@ class Header:
     slope: float
     intercept: float
     slice_axis: int | None = None  # if the header names one
+    mm_per_unit: float = 1.0  # of the header's lengths; the grid is in mm
+    doubt: str | None = None  # a warning, if its orientation is a guess
 
     def stream(self) -> Iterator[Array]:
         """Each volume as a flat, read-only array of stored values."""
@@ -69,7 +85,7 @@ class Header:
                 if len(content) < length:
                     raise EOFError(f"it ends in volume {index + 1} of {self.volumes}")
                 yield np.frombuffer(content, self.dtype)
-            file.read(1)  # reaching the end verifies gzip's checksum
+            _verify_checksum(file)
 
     def scaled(self, stored: Array) -> FloatArray:
         """Stored values as the float32 values that they stand for."""
@@ -92,6 +108,22 @@ def _parse(path: Path, start: bytes) -> Any:
 def _seconds_per_volume(fields: Any) -> float:
     unit = int(fields["xyzt_units"]) & _TIME_UNIT_BITS
     return float(np.nan_to_num(fields["pixdim"][4])) * _SECONDS_PER_UNIT.get(unit, 1.0)
+
+
+def _mm_per_unit(fields: Any, grid: Grid) -> float:
+    """A unit under which the voxels would have no possible size is a mistake for mm."""
+    factor = _MM_PER_UNIT.get(int(fields["xyzt_units"]) & _SPACE_UNIT_BITS, 1.0)
+    least, most = _POSSIBLE_VOXEL
+    return factor if least <= factor * grid.zooms.max() <= most else 1.0
+
+
+def _doubt_of_sides(path: Path, grid: Grid) -> str | None:
+    remedy = "so left and right are a guess. Check them, and correct the header."
+    if not grid.qform_code and not grid.sform_code:
+        return f"{path.name} has no orientation in its header, {remedy}"
+    if grid.sform_code and grid.qform is not None and np.linalg.det(grid.qform) * np.linalg.det(grid.affine) < 0:
+        return f"The qform and the sform of {path.name} mirror each other, {remedy} The sform's orientation is used."
+    return None
 
 
 def _check(header: Header, shape: tuple[int, ...], most_bytes: int) -> None:
@@ -128,12 +160,13 @@ def read_header(path: Path) -> Header:
             dtype = fields.get_data_dtype()
             slope, intercept = fields.get_slope_inter()
             grid = Grid.of(fields)
+            mm_per_unit = _mm_per_unit(fields, grid)
         offset = max(int(fields["vox_offset"]), fields.sizeof_hdr + 4)
     except (KeyError, ValueError, OverflowError, nib.spatialimages.HeaderDataError) as error:
         raise DataError(f"{path} has a damaged header ({error}). Convert the image again.") from None
     header = Header(
         path=path,
-        grid=grid,
+        grid=grid.scaled(mm_per_unit),
         volumes=math.prod(shape[3:]),
         tr=_seconds_per_volume(fields),
         dtype=dtype,
@@ -141,6 +174,8 @@ def read_header(path: Path) -> Header:
         slope=slope or 1.0,
         intercept=intercept or 0.0,
         slice_axis=fields.get_dim_info()[2],
+        mm_per_unit=mm_per_unit,
+        doubt=_doubt_of_sides(path, grid),
     )
     _check(header, shape, most_bytes)
     return header

@@ -5,10 +5,12 @@ import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from bidsbayes.common.errors import DataError
+from bidsbayes.inputs.places import counted
 
 NIFTI = (".nii", ".nii.gz")
 CIFTI_SERIES = ".dtseries.nii"
@@ -18,6 +20,7 @@ _UNUSED_FOLDERS = (
     *("figures", "log"),
     *("beh", "dwi", "eeg", "emg", "fmap", "ieeg", "meg", "micr", "motion", "mrs", "nirs", "perf", "pet"),
 )
+_OF_RAW_DATA = frozenset({"sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "chunk"})
 _INDEXED = frozenset({"run", "echo", "chunk"})
 
 
@@ -115,13 +118,20 @@ class Index:
 
     def __init__(self, root: Path, paths: Collection[Path]) -> None:
         self.root = root
-        self.files = [File.named(path) for path in sorted(paths) if not _is_unused(path, root)]
+        files = [File.named(path) for path in paths if not _is_unused(path, root)]
+        derived = any(file.suffix == "bold" and SPATIAL & file.entities.keys() for file in files)
+        self.files = [File.named(path) for path in counted([file.path for file in files], root, derived=derived)]
 
     @classmethod
     def build(cls, root: Path, subject: str) -> "Index":
         """The files that pybids would index. Importing it and making its database would take most of a second."""
         at_top = [path for path in root.glob("[!.]*") if path.suffix in (".json", ".tsv") and not path.is_dir()]
         return cls(root, [*at_top, *_files_within(root / f"sub-{subject}")])
+
+    def unknown_entities(self, derivative: File) -> frozenset[str]:
+        """Those that a pipeline added to the name of one of these raw runs, such as a hash of its settings."""
+        known = _OF_RAW_DATA.union(*(file.entities for file in self.files if "desc" not in file.entities))
+        return frozenset(derivative.entities.keys() - known - SPATIAL)
 
     def having(self, suffix: str, extensions: Collection[str]) -> list[File]:
         return [file for file in self.files if file.suffix == suffix and file.extension in extensions]
@@ -130,7 +140,13 @@ class Index:
         """The files that apply to a target, from the most general to the most specific."""
         identity = target.identity(ignoring).items()
         files = [file for file in self.having(suffix, [extension]) if file.identity(ignoring).items() <= identity]
-        return sorted(files, key=lambda file: _specificity(file, target))
+        return sorted(filter(partial(self._is_above, target), files), key=lambda file: _specificity(file, target))
+
+    def _is_above(self, target: File, file: File) -> bool:
+        """Whether a file lies in a target's folder or above it. A target in another dataset is placed by its name."""
+        home = [f"{key}-{target.entities[key]}" for key in ("sub", "ses") if key in target.entities]
+        by_name = self.root.joinpath(*home, "func")
+        return by_name.is_relative_to(file.path.parent) or target.path.is_relative_to(file.path.parent)
 
     def nearest(self, target: File, suffix: str, extension: str, ignoring: Collection[str] = ()) -> File | None:
         """The most specific file that applies to a target."""

@@ -11,8 +11,10 @@ import numpy as np
 from bidsbayes.common.arrays import Array
 from bidsbayes.common.errors import DataError, MissingInputError, listing
 from bidsbayes.common.notes import note
+from bidsbayes.inputs.away import is_listed
 from bidsbayes.inputs.numerals import is_missing, is_number
 from bidsbayes.inputs.tables import Table, one_spelling, read_table
+from bidsbayes.inputs.text import read_json
 
 _KEY = ("participant_id", "participant", "subject_id", "subject")
 _SESSIONS = "sub-*/sub-*_sessions.tsv"
@@ -20,7 +22,7 @@ _LEVELS = {"sex": ("female", "male", "other"), "handedness": ("ambidextrous", "l
 
 
 def _table(path: Path) -> Table:
-    if not path.exists():
+    if not is_listed(path):
         raise MissingInputError(f"{path} does not exist, and the group design needs it. Add it, with participant_id.")
     return read_table(path, key=_KEY)
 
@@ -88,6 +90,20 @@ def _column(table: Table, name: str, categorical: bool) -> Array:
     return np.array([None if is_missing(cell) else cell for cell in one_spelling(table, name)], object)
 
 
+def _has_declared_levels(table: Table, name: str) -> bool:
+    """Whether the table's sidecar lists a column's numbers as the Levels of a category of more than two."""
+    sidecar = table.path.with_suffix(".json")
+    values = {cell for cell in table.text(name) if not is_missing(cell)}
+    if len(values) <= 2 or not all(map(is_number, values)) or not is_listed(sidecar):
+        return False
+    entry = read_json(sidecar).get(str(table.find(name)))
+    levels = entry.get("Levels") if isinstance(entry, dict) else None
+    if not isinstance(levels, dict) or not values <= levels.keys():
+        return False
+    note(f"{sidecar.name} gives Levels for '{name}', so it is a category. To fit a slope, remove them.")
+    return True
+
+
 def _is_absent(value: str | float | None) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
@@ -103,7 +119,7 @@ def covariates_in(
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """The covariates of those `subjects` who have them all, in order, and why each of the others has not."""
     path = table.path
-    columns = {name: _column(table, name, name in categorical) for name in names}
+    columns = {name: _column(table, name, name in categorical or _has_declared_levels(table, name)) for name in names}
     rows = _rows(table, subjects, columns)
     dropped = {subject: f"has no row in {path.name}" for subject in subjects if subject not in rows}
     for name, values in columns.items():
@@ -143,7 +159,7 @@ def _stacked_sessions(root: Path, name: str) -> Table | None:
 
 def table_with(root: Path, name: str) -> Table | None:
     """The table that has a column: participants.tsv, else one under phenotype/, else the sessions.tsv files."""
-    if (root / "participants.tsv").exists() and (table := _table(root / "participants.tsv")).find(name):
+    if is_listed(root / "participants.tsv") and (table := _table(root / "participants.tsv")).find(name):
         return table
     holding = []
     for path in sorted(root.glob("phenotype/*.tsv")):

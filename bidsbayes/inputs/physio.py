@@ -21,6 +21,10 @@ _NAMES = {
     "trigger": ("trigger", "triggers", "trig", "scanner_trigger"),
 }
 _OF_THE_EYES = re.compile("pupil|gaze|eye|coordinate")
+_TRIGGER = re.compile(r"(?<![a-z])(trig|ttl|scanner(?![a-z]))")  # anywhere in a name, as in "MR TRIGGER - HLT100C"
+_OF_THE_BODY = re.compile(
+    "card|puls|ecg|ekg|ppg|resp|breath|stim"
+)  # a trigger on beats or on stimuli is not the scanner's
 _DERIVED = re.compile("rate|phase|trig|peak|beat|rvt|hrv|ox|volume|variab")  # columns that were computed from a trace
 
 
@@ -59,6 +63,8 @@ class Recording:
         if not 1 <= rate <= 1e5:
             raise metadata.error("SamplingFrequency", f"is {rate:g}. Give it in Hz")
         columns = read_samples(self.path, names, places)
+        if align == "trigger" and "trigger" not in columns:
+            warn(f"{self.path.name} has no trigger among {listing(names)}, so StartTime is used despite physio.align.")
         if "trigger" in columns:
             trigger = Trace(self.path, columns.pop("trigger"), rate, start)
             start -= _trigger_shift(trigger, timing, align)
@@ -91,6 +97,9 @@ def _places(names: Sequence[str]) -> dict[str, int]:
         loose = [index for name in spellings for index, start in enumerate(starts) if start == name]
         if found := exact or [index for index in loose if not _DERIVED.search(names[index])]:
             places[kind] = found[0]
+    triggers = [index for index, name in enumerate(names) if _TRIGGER.search(name) and not _OF_THE_BODY.search(name)]
+    if triggers:
+        places.setdefault("trigger", triggers[0])
     return places
 
 

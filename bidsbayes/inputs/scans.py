@@ -8,6 +8,7 @@ import numpy as np
 
 from bidsbayes.common.arrays import Array
 from bidsbayes.common.errors import DataError
+from bidsbayes.inputs.away import is_listed
 from bidsbayes.inputs.index import File, comparable
 from bidsbayes.inputs.numerals import is_missing
 from bidsbayes.inputs.tables import Table, read_table
@@ -37,7 +38,7 @@ def _is_source(filename: str, run: Entities) -> bool:
 
 
 def _rows_in(path: Path, key: str, is_wanted: Callable[[str], bool]) -> list[_Row]:
-    if not path.exists():
+    if not is_listed(path):
         return []
     table = read_table(path, key=[key])
     return [_Row(table, index) for index, cell in enumerate(table.text(key)) if is_wanted(cell)]

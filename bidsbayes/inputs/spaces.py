@@ -1,10 +1,12 @@
 """Chooses among the spaces and resolutions in which a participant's runs were preprocessed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from bidsbayes.common.errors import NothingSelectedError, UsageError, listing
+from bidsbayes.common.notes import warn
+from bidsbayes.common.template import is_adult_mni
 from bidsbayes.inputs.index import File
 
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
@@ -24,11 +26,34 @@ class _Wanted:
         for pair in pairs:
             key, _, value = pair.partition("-")
             modifiers[key] = value
-        return cls(space.removeprefix("space-"), modifiers)
+        template, _, cohort = space.removeprefix("space-").partition("+")
+        return cls(template, modifiers | ({"cohort": cohort} if cohort else {}))
+
+
+def with_cohort_apart(entities: Mapping[str, str]) -> Mapping[str, str]:
+    """Newer pipelines write space-MNIInfant+1 for space-MNIInfant_cohort-1."""
+    template, _, cohort = entities.get("space", "").partition("+")
+    return {**entities, "space": template, "cohort": cohort} if cohort else entities
+
+
+def _entities(file: File) -> Mapping[str, str]:
+    return with_cohort_apart(file.entities)
+
+
+def warn_of_other_space(image: Path, entities: Mapping[str, str]) -> None:
+    """Warn of a mask or an atlas whose name puts it in another space than that of the data with these entities."""
+    named = _entities(File.named(image))
+    its = named.get("space") or named.get("tpl")
+    ours = with_cohort_apart(entities).get("space")
+    if its and its != ours and not (is_adult_mni(its) and is_adult_mni(ours)):
+        warn(
+            f"{image.name} is in the space {its}, and the data are in {ours or 'no named space'}. It is placed by its "
+            "coordinates alone, so it may mark other anatomy. Give one in the data's space."
+        )
 
 
 def _space(file: File) -> str:
-    return file.entities.get("space", _NO_SPACE)
+    return _entities(file).get("space", _NO_SPACE)
 
 
 def is_in_space(file: File, asked: str) -> bool:
@@ -37,11 +62,11 @@ def is_in_space(file: File, asked: str) -> bool:
 
 def is_on_grid(file: File, asked: str) -> bool:
     """Whether it is in the space, and at any resolution or density that is named with that."""
-    return is_in_space(file, asked) and _Wanted.parse(asked).modifiers.items() <= file.entities.items()
+    return is_in_space(file, asked) and _Wanted.parse(asked).modifiers.items() <= _entities(file).items()
 
 
 def _grid_name(file: File) -> str:
-    modifiers = [f"{key}-{file.entities[key]}" for key in ("cohort", "res", "den") if key in file.entities]
+    modifiers = [f"{key}-{_entities(file)[key]}" for key in ("cohort", "res", "den") if key in _entities(file)]
     return ":".join([_space(file), *modifiers])
 
 
@@ -58,7 +83,7 @@ def _only_space(spaces: Sequence[str], folder: Path) -> str:
 def _one_grid_in_each_session(images: Sequence[File]) -> bool:
     """A child's sessions may be in different cohorts of a template, at one resolution."""
     sessions = {file.entities.get("ses") for file in images}
-    cohorts = {(file.entities.get("ses"), file.entities.get("cohort")) for file in images}
+    cohorts = {(file.entities.get("ses"), _entities(file).get("cohort")) for file in images}
     resolutions = {(file.entities.get("res"), file.entities.get("den")) for file in images}
     return len(cohorts) == len(sessions) and len(resolutions) == 1
 
@@ -72,7 +97,7 @@ def on_one_grid(images: Sequence[File], asked: str | None) -> list[File]:
     default = DEFAULT_SPACE if DEFAULT_SPACE in spaces else ""
     wanted = _Wanted.parse(asked or default)
     space = wanted.space or _only_space(spaces, folder)
-    chosen = [file for file in images if _space(file) == space and wanted.modifiers.items() <= file.entities.items()]
+    chosen = [file for file in images if _space(file) == space and wanted.modifiers.items() <= _entities(file).items()]
     if not chosen:
         raise NothingSelectedError(
             f"{folder} has no image in {asked}. Choose --space from: {listing(grid_names(images))}."

@@ -1,6 +1,7 @@
 """Finds an atlas of TemplateFlow by name, and downloads it if it is not held whole."""
 
 import os
+import re
 import tempfile
 import warnings
 from collections.abc import Sequence
@@ -14,7 +15,12 @@ from bidsbayes.inputs.atlas_names import is_harvard_oxford, names_file
 from bidsbayes.inputs.images import read_volume
 from bidsbayes.inputs.index import File
 
+OFFLINE = "BIDSBAYES_OFFLINE"  # set to anything, it forbids downloads
 _USUAL_VARIANTS = ("100Parcels7Networks", "th25", None)
+
+
+def _variant_of(file: File) -> str | None:
+    return next((file.entities[key] for key in ("desc", "seg", "scale") if key in file.entities), None)
 
 
 @dataclass(frozen=True)
@@ -27,13 +33,13 @@ class _Wanted:
 
     @classmethod
     def parse(cls, text: str, space: str, cohort: str | None) -> "_Wanted":
-        plain = text.removeprefix("atlas-").replace("_desc-", ":").replace(":desc-", ":")
+        plain = re.sub("[_:](desc|seg|scale)-", ":", text.removeprefix("atlas-"))
         atlas, _, variant = plain.partition(":")
         return cls(text, atlas, variant, space, cohort)
 
     def _is_atlas(self, file: File) -> bool:
         variants = (self.variant,) if self.variant else _USUAL_VARIANTS
-        return file.entities.get("atlas", "").lower() == self.atlas.lower() and file.entities.get("desc") in variants
+        return file.entities.get("atlas", "").lower() == self.atlas.lower() and _variant_of(file) in variants
 
     def _fits_cohort(self, file: File) -> bool:
         cohort = file.entities.get("cohort")
@@ -42,7 +48,8 @@ class _Wanted:
     def _listed(self, home: Path) -> list[File]:
         """The space's label images, among them the empty files that stand for those not downloaded."""
         folder = home / f"tpl-{self.space}"
-        return [File.named(path) for within in ("", "cohort-*/") for path in folder.glob(f"{within}*_dseg.nii*")]
+        files = [File.named(path) for within in ("", "cohort-*/") for path in folder.glob(f"{within}*_dseg.nii*")]
+        return [file for file in files if "stat" not in file.entities]  # such as a map of the labels' confidence
 
     def images(self, home: Path) -> list[Path]:
         """Those of this atlas, variant and cohort, with the one at 2 mm first."""
@@ -83,7 +90,7 @@ def _known_names(images: Sequence[File]) -> list[str]:
     """The atlases among some images, and then their variants."""
     files = [file for file in images if "atlas" in file.entities]
     atlases = sorted({file.entities["atlas"] for file in files})
-    variants = [f"{file.entities['atlas']}:{file.entities['desc']}" for file in files if file.entities.get("desc")]
+    variants = [f"{file.entities['atlas']}:{_variant_of(file)}" for file in files if _variant_of(file)]
     return atlases + variants
 
 
@@ -118,6 +125,8 @@ def _list_everything(home: Path) -> None:
 
 def _fetch(path: Path, home: Path) -> None:
     """The client writes in place, so it gets a folder of its own: no other job then sees half of a file."""
+    if os.environ.get(OFFLINE):
+        raise ConnectionError(f"{OFFLINE} is set")
     from templateflow.client import TemplateFlowClient
 
     with tempfile.TemporaryDirectory(prefix=".", suffix=".part", dir=home) as scratch:

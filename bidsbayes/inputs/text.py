@@ -10,6 +10,7 @@ from typing import Any
 from isal import igzip, isal_zlib
 
 from bidsbayes.common.errors import DataError, MissingInputError, UsageError
+from bidsbayes.inputs.away import require_content
 from bidsbayes.inputs.code_pages import as_western
 
 MAX_BYTES = 256 * 2**20
@@ -44,6 +45,7 @@ def _decode(raw: bytes, path: Path) -> str:
 
 
 def _read_bytes(path: Path, max_bytes: int) -> bytes:
+    require_content(path)
     try:
         with path.open("rb") as file:
             zipped = file.read(2) == b"\x1f\x8b"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsbayes.common.arrays import FloatArray
+from bidsbayes.common.arrays import BoolArray, FloatArray
 from bidsbayes.common.errors import DataError
 from bidsbayes.common.notes import warn
 from bidsbayes.inputs.images import Header
@@ -35,15 +35,15 @@ class Timing:
         return float(self.starts[-1] + self.tr)
 
 
-def _listed_starts(metadata: Metadata, header: AnyHeader) -> FloatArray | None:
+def _listed_starts(metadata: Metadata, volumes: int, own_times: bool) -> FloatArray | None:
     starts = metadata.numbers("VolumeTiming")
     if starts is None:
         return None
-    if len(starts) != header.volumes or np.any(np.diff(starts) <= 0):
-        raise metadata.error("VolumeTiming", f"must list {header.volumes} rising times, one for each volume")
+    if len(starts) != volumes or np.any(np.diff(starts) <= 0):
+        raise metadata.error("VolumeTiming", f"must list {volumes} rising times, one for each volume")
     if np.min(np.diff(starts)) > _LONGEST_TR:
         raise metadata.error("VolumeTiming", "looks like milliseconds. Give it in seconds")
-    return starts - starts[0]  # onsets count from the first volume that is stored
+    return starts if own_times else starts - starts[0]  # onsets count from the first volume of the raw image
 
 
 def _repetition_time(metadata: Metadata, header: AnyHeader) -> float:
@@ -96,14 +96,22 @@ def stated_correction(metadata: Metadata) -> bool | None:
     return corrected
 
 
-def read_timing(metadata: Metadata, header: AnyHeader, *, vouched: bool) -> Timing:
-    """The timing of a run, from its raw and preprocessed sidecars together."""
-    starts = _listed_starts(metadata, header)
+def read_timing(
+    metadata: Metadata, header: AnyHeader, *, vouched: bool, held: BoolArray | None = None, own_times: bool = False
+) -> Timing:
+    """The timing of a run, from its raw and preprocessed sidecars together.
+
+    An image that lacks some of the acquired volumes has either the ones that are `held`, or its `own_times`.
+    """
+    acquired = header.volumes if held is None else len(held)
+    starts = _listed_starts(metadata, acquired, own_times)
     if starts is None:
         tr = _repetition_time(metadata, header)
-        starts = tr * np.arange(header.volumes)
+        starts = tr * np.arange(acquired)
     else:
         tr = float(np.median(np.diff(starts)))
+    if held is not None:
+        starts = starts[held]
     direction = _slice_direction(metadata, header)
     slice_times = _slice_times(metadata, tr, direction)
 

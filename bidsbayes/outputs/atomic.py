@@ -1,12 +1,13 @@
 """Writes that are all or nothing. A file being written ends in ``.part``."""
 
+import json
 import os
 import re
 import shutil
 import socket
 import time
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from bidsbayes.common.errors import WriteError
 
 _HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
 _PART = re.compile(r"\.(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9})\.part$")
+_JOURNAL = ".journal"
 _GRACE = 120  # seconds for which another computer's file may still be in use
 
 
@@ -62,6 +64,21 @@ class Batch:
                 part.replace(path)
             del self._parts[path]
 
+    def replace(self, remove: Sequence[Path], root: Path, journal: Path, shared: Collection[Path] = ()) -> None:
+        """`publish`, such that after a kill the next call removes all of the old files and of the new ones.
+
+        The `journal` lists them meanwhile, by their paths within `root`. New files that are `shared` may stay.
+        """
+        listed = [*remove, *(path for path in self._parts if path not in shared)]
+        names = [os.path.relpath(path, journal.parent) for path in listed if path.is_relative_to(root)]
+        own = journal.with_name(f"{journal.name}{_JOURNAL}.{_HOST}-{os.getpid()}.part")
+        with writing(own):
+            own.parent.mkdir(parents=True, exist_ok=True)
+            own.write_text(json.dumps(names))
+        self.publish(remove)
+        with writing(own):
+            own.unlink(missing_ok=True)
+
 
 def write_file(path: Path, content: bytes) -> None:
     with Batch() as batch:
@@ -95,9 +112,32 @@ def remove_leftovers(parts: Iterable[Path], ours: tuple[str, ...] = ()) -> None:
     """Remove what killed jobs left. `ours` starts the names that no other job has a reason to be writing."""
     for part in parts:
         with suppress(OSError):
-            if _in_use(part, part.name.startswith(ours)):
+            if _JOURNAL in part.suffixes or _in_use(part, part.name.startswith(ours)):
                 continue
             if part.is_dir():
                 shutil.rmtree(part)
             else:
                 part.unlink()
+
+
+def _listed_in(journal: Path, root: Path) -> list[Path]:
+    """One that was cut short lists nothing, as nothing had been removed yet."""
+    try:
+        paths = [Path(os.path.normpath(journal.parent / name)) for name in json.loads(journal.read_text())]
+    except (OSError, ValueError, TypeError):
+        return []
+    return [path for path in paths if path.is_relative_to(os.path.normpath(root))]
+
+
+def finish_removals(log_folder: Path, root: Path, *, ours: bool) -> bool:
+    """Remove the results that killed jobs left half removed or half replaced. Gives whether there were any.
+
+    Unless the folder is `ours`, another computer's job may still be at work in it.
+    """
+    found = False
+    for journal in sorted(log_folder.glob(f"*{_JOURNAL}.*.part")):
+        with writing(journal), suppress(FileNotFoundError):
+            if not _in_use(journal, ours):
+                Batch().publish(remove=[*_listed_in(journal, root), journal])
+                found = True
+    return found

@@ -10,7 +10,8 @@ from urllib.parse import unquote, urlparse
 
 from bidsbayes import __version__
 from bidsbayes.common.errors import DataError, UsageError
-from bidsbayes.outputs.atomic import remove_leftovers, write_file, writing
+from bidsbayes.common.notes import note
+from bidsbayes.outputs.atomic import finish_removals, remove_leftovers, write_file, writing
 from bidsbayes.outputs.formats import json_bytes
 from bidsbayes.outputs.names import NOT_IN_BIDS, Stem, home_of, report_of
 
@@ -97,6 +98,11 @@ class OutputFolder:
         wanted = ["*.html", "log", "figures", "group", *(f"*_{suffix}.*" for suffix in suffixes)]
         if missing := [line for line in wanted if line not in lines]:
             write_file(ignore, "".join(f"{line}\n" for line in lines + missing).encode())
+
+    def recover(self, subject: str | None, *, ours: bool = True) -> None:
+        """Remove any result of a participant's, or of the group's, that a killed job left half changed."""
+        if finish_removals(self.root / home_of(subject) / "log", self.root, ours=ours):
+            note(f"A job was stopped while it changed results in {home_of(subject)}. What it left of them is removed.")
 
     def tidy(self, subject: str | None, ours: tuple[str, ...] = ()) -> None:
         """Remove what killed jobs left of a participant's files, or the group's, and of the shared ones."""

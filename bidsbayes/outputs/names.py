@@ -16,6 +16,7 @@ EFFECT_UNITS = "effect units"  # stands for percent, or the image's units when i
 
 _LONGEST_LABEL = 80
 _SIGNS = str.maketrans({"+": "plus", "-": "minus", "\N{MINUS SIGN}": "minus"})
+_COMPARISONS = {"<": "lt", ">": "gt", "=": "eq", ".": "p", "≤": "le", "≥": "ge"}
 _NO_SIGNS = dict.fromkeys(_SIGNS)
 _MAPS = ("statmap", "components", "mask", "dseg")
 _EXTENSIONS = {
@@ -66,6 +67,19 @@ def with_signs_spelled(name: str, names: Collection[str]) -> str:
     rests = [twin.removeprefix(start) for twin in twins]
     end = _common_start([rest[::-1] for rest in rests])[::-1]
     return start + name.removeprefix(start).removesuffix(end).translate(_SIGNS) + end
+
+
+def _spelled(character: str) -> str:
+    if character.isascii() and character not in _COMPARISONS:
+        return character
+    return _COMPARISONS.get(character, f"u{ord(character):x}")
+
+
+def with_own_label(name: str, names: Collection[str]) -> str:
+    """A name whose label no other has, where comparisons or letters of another script tell them apart."""
+    if [label(other).lower() for other in {name, *names}].count(label(name).lower()) == 1:
+        return name
+    return "".join(map(_spelled, name))
 
 
 def joined_tasks(tasks: Iterable[str]) -> str:

@@ -236,4 +236,4 @@ def result_files(root: Path, stem: Stem, analysis: str) -> list[Path]:
 
 
 def remove_result(root: Path, stem: Stem, analysis: str) -> None:
-    Batch().publish(remove=result_files(root, stem, analysis))
+    Batch().replace(result_files(root, stem, analysis), root, root / stem.record(analysis))

@@ -146,4 +146,6 @@ def write_result(
         writer.add_record(result)
         with writing(folder.root / stem.folder):
             earlier = files_of(folder.root, stem, analysis)
-        batch.publish(remove=[*report_files(folder.root, stem.get("sub")), *superseded, *earlier])
+        mask = folder.root / stem.mask(format_of(result.domain))
+        outdated = [*report_files(folder.root, stem.get("sub")), *superseded, *earlier]
+        batch.replace(outdated, folder.root, folder.root / stem.record(analysis), shared=[mask, sidecar_of(mask)])

@@ -120,6 +120,10 @@ def plan_run(run: Run, request: Request) -> Plan:
     length = run.timing.length
     if not run.preprocessed:
         warn("No preprocessed data were found, so the raw image is analysed as it is, without motion correction.")
+    if doubt := getattr(run.header, "doubt", None):
+        warn(doubt)
+    if run.held is not None:
+        note(f"The image holds {run.held.sum()} of the {len(run.held)} acquired volumes, each at its real time.")
     if run.events:
         run.events.check_within(length, design.delay)
     sampling = choose_sampling(run, design.slicewise)

@@ -15,6 +15,7 @@ from bidsbayes.inputs.atlas_names import has_region_at_zero, read_names
 from bidsbayes.inputs.checksums import checksum
 from bidsbayes.inputs.meshes import fetch_standard_meshes
 from bidsbayes.inputs.run import Run
+from bidsbayes.inputs.spaces import warn_of_other_space, with_cohort_apart
 from bidsbayes.inputs.surface_maps import with_other_hemisphere
 from bidsbayes.planning.request import Request
 from bidsbayes.space.domain import Domain
@@ -43,7 +44,8 @@ def _standard(space: str | None, home: Path) -> Path | None:
 
 def _atlas_file(run: Run, request: Request) -> Path | None:
     """The label image that was asked for, else the standard one if it can be had."""
-    space = run.entities.get("space")
+    entities = with_cohort_apart(run.entities)
+    space = entities.get("space")
     if request.atlas is None:
         return None if run.is_on_surface else _standard(space, templateflow_home())
     if isinstance(request.atlas, Path):
@@ -54,7 +56,7 @@ def _atlas_file(run: Run, request: Request) -> Path | None:
         raise UsageError(
             f"--atlas {request.atlas} is no file, and {run.image} is in no template's space. Give a label image."
         )
-    return fetch_atlas(request.atlas, space, templateflow_home(), run.entities.get("cohort"))
+    return fetch_atlas(request.atlas, space, templateflow_home(), entities.get("cohort"))
 
 
 def check_atlas(run: Run, request: Request) -> None:
@@ -90,6 +92,7 @@ def _from_atlas(path: Path, domain: Domain) -> Regions:
 def regions_of(run: Run, request: Request, domain: Domain) -> Regions:
     path = _atlas_file(run, request)
     if path and request.atlas:
+        warn_of_other_space(path, run.entities)
         return _from_atlas(path, domain)
     if path:
         with suppress(DataError):

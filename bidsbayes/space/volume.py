@@ -1,6 +1,6 @@
 """Where voxels are: an image's grid, and the voxels of a mask on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,14 @@ from bidsbayes.space.domain import Domain, Parcels, placed
 from bidsbayes.space.neighbours import lattice_neighbours
 from bidsbayes.space.parcels import lattice_parcels, parcel_name
 from bidsbayes.space.smoothing import Smoother
+
+_LAST_FORM_CODE = 5
+
+
+def _has_usable_qform(header: Any) -> bool:
+    rotation = sum(float(header[f"quatern_{part}"]) ** 2 for part in "bcd")
+    is_known = 0 <= header["qform_code"] <= _LAST_FORM_CODE
+    return bool(is_known and rotation <= 1 + abs(header.quaternion_threshold) and np.all(header["pixdim"][1:4] > 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +37,15 @@ class Grid:
         x, y, z, *_ = (*map(int, header.get_data_shape()), 1, 1)  # an image may have fewer axes
         if header["pixdim"][0] not in (-1, 1):
             header["pixdim"][0] = 1  # as the NIfTI standard reads any other value
+        if header["sform_code"] > 0 and not _has_usable_qform(header):
+            header["qform_code"] = 0
         qform, qform_code = header.get_qform(coded=True)
         return cls((x, y, z), header.get_best_affine(), qform, int(qform_code), int(header["sform_code"]))
+
+    def scaled(self, factor: float) -> "Grid":
+        """With all lengths multiplied."""
+        scaling = np.diag([factor, factor, factor, 1])
+        return replace(self, affine=scaling @ self.affine, qform=None if self.qform is None else scaling @ self.qform)
 
     @property
     def size(self) -> int:

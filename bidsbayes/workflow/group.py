@@ -8,7 +8,7 @@ from bidsbayes.analyses.catalogue import ANALYSES, GROUP_ANALYSES
 from bidsbayes.analyses.groups.cohort import Cohort
 from bidsbayes.common.errors import NothingSelectedError, UsageError, listing, suggest
 from bidsbayes.common.notes import note, warn
-from bidsbayes.inputs.index import File
+from bidsbayes.inputs.index import File, participants_in
 from bidsbayes.outputs.names import OFTEN_OMITTED, Stem, label
 from bidsbayes.outputs.stored import Stored, stored_results
 from bidsbayes.workflow import resume
@@ -22,6 +22,10 @@ from bidsbayes.workflow.sources import Source, is_outdated, participants_files
 
 def run_group(job: Job) -> None:
     with job.working_on(None):
+        if not job.dry_run:
+            job.output.recover(None)
+            for subject in participants_in(job.output.root):
+                job.output.recover(subject, ours=False)
         if job.request.model is None:
             _run(GroupJob(job))
             return

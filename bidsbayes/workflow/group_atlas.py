@@ -10,6 +10,7 @@ from bidsbayes.analyses.groups.cohort import Cohort, GroupAtlas
 from bidsbayes.common.errors import UsageError
 from bidsbayes.inputs.atlas import atlas_on, fetch_atlas, templateflow_home
 from bidsbayes.inputs.index import File
+from bidsbayes.inputs.spaces import warn_of_other_space, with_cohort_apart
 from bidsbayes.outputs.stored import Stored
 from bidsbayes.planning.regions import atlas_checksum
 from bidsbayes.space.domain import Domain, Parcels
@@ -24,7 +25,8 @@ def _asked_file(atlas: Path | str, first: File) -> Path:
         raise UsageError(
             f"--atlas {atlas} is no file, and {first.path} is no volume of a template. Give a label image."
         )
-    return fetch_atlas(atlas, first.entities["space"], templateflow_home(), first.entities.get("cohort"))
+    entities = with_cohort_apart(first.entities)
+    return fetch_atlas(atlas, entities["space"], templateflow_home(), entities.get("cohort"))
 
 
 def _parcels(results: Sequence[Stored], domain: Domain) -> Parcels:
@@ -45,6 +47,7 @@ def group_atlas(job: Job, cohorts: Sequence[Cohort]) -> GroupAtlas | None:
     shared = used.pop() if len(used) == 1 and len(results) == len(files) else None
     if job.request.atlas:
         path = _asked_file(job.request.atlas, files[0])
+        warn_of_other_space(path, files[0].entities)
         checksum = atlas_checksum(path)
         return GroupAtlas(checksum, partial(atlas_on, path), bool(shared and shared.startswith(checksum)))
     return GroupAtlas(shared, partial(_parcels, results), is_the_participants=True) if shared else None

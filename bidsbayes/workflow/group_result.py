@@ -90,6 +90,7 @@ class GroupWork:
         covariates = None
         if request.formula.variables or request.node:
             tables = [self._table, *further_tables(self.job.dataset.root)]
+            tables += [table.with_suffix(".json") for table in tables]
             covariates = "+".join(checksum(path) for path in tables if path.exists())
         return digest([state, covariates, [cohort.left_out for cohort in self.cohorts]])
 

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 
+from bidsbayes.analyses.catalogue import ANALYSES
 from bidsbayes.analyses.mistiming import check_timing
 from bidsbayes.common.errors import DataError, MissingInputError, NothingSelectedError, listing
 from bidsbayes.common.notes import collect, note, progress_bar, warn
@@ -36,6 +37,8 @@ def run_participants(job: Job) -> None:
     with progress_bar("Participants", len(subjects)) as advance:
         for subject in subjects:
             with job.attempt(f"sub-{subject}"), job.working_on(subject):
+                if not job.dry_run:
+                    job.output.recover(subject)
                 works = plan_participant(job, subject, names)
                 any_selected |= any(work.selected for work in works)
                 if not any(work.analyses or job.failed(work.stem) for work in works):
@@ -74,6 +77,7 @@ def _print_plans(job: Job, works: Sequence[Work]) -> None:
 def _carry_out(job: Job, subject: str, works: Sequence[Work]) -> None:
     _withdraw_deleted(job, subject, works)
     _withdraw_changed(job, works)
+    _judge_other_analyses(job, works)
     pending = [work for work in works if work.analyses]
     if not pending:
         return
@@ -116,8 +120,10 @@ def _withdraw_deleted(job: Job, subject: str, works: Sequence[Work]) -> None:
                     withdraw(job.output.root, stored.stem, run.analysis, f"came from {gone[0].path}, which is gone")
 
 
-def _has_lost_its_mesh(work: Work, stored: Stored) -> bool:
-    """A mesh that is away, as on a computer without TemplateFlow, may not have changed."""
+def _has_inputs_away(work: Work, stored: Stored) -> bool:
+    """A file that is away may not have changed, and nor may a mesh on a computer without TemplateFlow."""
+    if work.run.has_files_away:
+        return True
     with suppress(DataError):
         return work.run.is_on_surface and stored.domain.has_geometry and not work.run.mesh_files
     return False
@@ -129,9 +135,27 @@ def _withdraw_changed(job: Job, works: Sequence[Work]) -> None:
         is_skipped = work.selected and analysis not in work.analyses
         stored = work.stored(job, analysis) if is_skipped or job.failed(work.stem) else None
         with suppress(MissingInputError):  # a file that is away, as under DataLad, may not have changed
-            if stored and stored.recipe.inputs != work.inputs and not _has_lost_its_mesh(work, stored):
+            if stored and stored.recipe.inputs != work.inputs and not _has_inputs_away(work, stored):
                 for stem in [*work.combinations(job, analysis), work.stem]:
                     withdraw(job.output.root, stem, analysis.name, "came from other inputs")
+
+
+def _judge_other_analyses(job: Job, works: Sequence[Work]) -> None:
+    """Results of analyses that this call does not ask for must not outlive their data either.
+
+    Where they came from other files, as under another --mask, they may still be wanted, and are only named.
+    """
+    others = [analysis for analysis in ANALYSES.values() if analysis not in job.analyses]
+    for work, analysis in itertools.product(works, others):
+        stored = work.stored(job, analysis) if work.selected else None
+        with suppress(MissingInputError):
+            if not stored or stored.recipe.inputs == work.inputs or _has_inputs_away(work, stored):
+                continue
+            if set(stored.sources) != set(map(job.output.uri, work.run.files)):
+                warn(f"The {analysis.name} results of {work.stem} came from other inputs. Run that analysis again.")
+                continue
+            for stem in [*work.combinations(job, analysis), work.stem]:
+                withdraw(job.output.root, stem, analysis.name, "came from other inputs")
 
 
 def _check_timing(job: Job, task: Stem, works: Sequence[Work]) -> None:

@@ -5,6 +5,7 @@ from bidsbayes.common.errors import DataError, blaming, listing
 from bidsbayes.common.notes import collect, log, note
 from bidsbayes.inputs.maps import read_mask_onto
 from bidsbayes.inputs.run import Run
+from bidsbayes.inputs.spaces import warn_of_other_space
 from bidsbayes.planning.plan import Plan, plan_run
 from bidsbayes.planning.regions import check_atlas
 from bidsbayes.workflow.choosing import choose_contrasts
@@ -17,7 +18,7 @@ from bidsbayes.workflow.worklist import Work
 
 def plan_participant(job: Job, subject: str, names: NameCheck) -> list[Work]:
     """A `Work` for each of the participant's runs. Those that are selected are planned."""
-    selected, others = job.dataset.runs(subject, job.selection, job.mask)
+    selected, others = job.dataset.runs(subject, job.selection, job.mask, job.request.settings.design.cut_volumes)
     named = zip(selected + others, stems_of(selected, others, job.request), strict=True)
     works = [Work(run, stems.own, stems.combination, stems.task, run in selected) for run, stems in named]
     for work in works:
@@ -76,6 +77,8 @@ def _plan_run(job: Job, work: Work) -> None:
             require_mesh(run.space, run.image, "--smoothing")
         if run.mask_file:
             read_mask_onto(run.mask_file, run.space)
+    if job.mask:
+        warn_of_other_space(job.mask, run.entities)
     work.plan = plan_run(run, job.request)
     if work.plan.conditions and not set(work.plan.conditions) & set(job.request.settings.design.periods):
         periodic = [analysis for analysis in analyses if analysis.needs_periods]

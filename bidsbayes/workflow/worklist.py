@@ -40,7 +40,7 @@ class Work:
 
     @cached_property
     def inputs(self) -> str:
-        return digest([*map(checksum, self.run.files), *slice_choices(self.run)])
+        return digest([*map(checksum, self.run.files), *slice_choices(self.run), *self.run.readings])
 
     def stays_alone(self, job: Job) -> bool:
         return job.request.settings.participant.combine == "none" or self.stem == self.combination

@@ -22,4 +22,4 @@ def test_a_cache_that_names_a_renamed_type_is_replaced(tmp_path):
         command = [sys.executable, "-c", "import own; print(own.result)"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert done.stdout == "4.0\n", done.stderr
-        assert list(tmp_path.rglob("*.nbi"))
+        assert list(tmp_path.rglob("*.nbc"))

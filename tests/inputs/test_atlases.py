@@ -41,6 +41,7 @@ def fill(home, files):
 def home(tmp_path, monkeypatch):
     """Marked as DataLad's, so that the list of all templates is not unpacked into it."""
     (tmp_path / "home/.git").mkdir(parents=True)
+    monkeypatch.delenv("BIDSBAYES_OFFLINE")
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "home"))
     monkeypatch.delenv("BIDSBAYES_ATLASES", raising=False)
     return tmp_path / "home"
@@ -127,6 +128,7 @@ def test_harvard_oxford_with_the_tables_that_come_with_the_client(
     tmp_path_factory, monkeypatch, served, space, atlas, last, named
 ):
     home = tmp_path_factory.getbasetemp() / "templateflow"
+    monkeypatch.delenv("BIDSBAYES_OFFLINE")
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(home))
     image = nib.Nifti1Image(np.arange(last + 1, dtype=np.int16).reshape(-1, 1, 1), np.eye(4))
     served[f"tpl-{space}/tpl-{space}_res-02_atlas-{atlas}_desc-th25_dseg.nii.gz"] = image.to_bytes()

@@ -22,7 +22,7 @@ from bidsbayes.inputs.template import in_template_brain
 from bidsbayes.models.group_noise import Maps
 from bidsbayes.models.hierarchical import GroupFit, fit_group, tau_scale
 from bidsbayes.models.spatial.prior import LEAST_VOXELS
-from bidsbayes.outputs.names import check_labels, with_signs_spelled
+from bidsbayes.outputs.names import check_labels, with_own_label, with_signs_spelled
 from bidsbayes.statsmodel.designs import dataset_design, dataset_variables
 
 _TYPICAL_VOXELS = 2000
@@ -156,6 +156,7 @@ def _terms(design: GroupDesign, data: GroupData) -> dict[str, Term]:
     for name, (weights, meaning) in design.terms.items():
         terms.setdefault(name, Term(weights, meaning))
     terms = {with_signs_spelled(name, terms): term for name, term in terms.items()}
+    terms = {with_own_label(name, terms): term for name, term in terms.items()}
     check_labels(terms, "Rename the column or the group contrast.")
     return terms
 

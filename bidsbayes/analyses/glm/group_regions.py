@@ -11,6 +11,7 @@ from bidsbayes.analyses.glm.regions import add_region_table
 from bidsbayes.analyses.groups.cohort import Member
 from bidsbayes.common.arrays import FloatArray, IntArray
 from bidsbayes.common.notes import note
+from bidsbayes.inputs.away import is_listed
 from bidsbayes.inputs.index import File
 from bidsbayes.inputs.tables import read_table
 from bidsbayes.models.estimates import Estimate, concatenate
@@ -60,7 +61,7 @@ def add_group_regions(result: Result, model: GroupModel, terms: Sequence[Contras
     if atlas is None or result.parcels is None or not result.parcels.labels.any():
         return
     regions = np.unique(result.parcels.labels[result.parcels.labels > 0])
-    if atlas.is_the_participants and all(table_beside(file).exists() for file in model.cohort.files):
+    if atlas.is_the_participants and all(is_listed(table_beside(file)) for file in model.cohort.files):
         maps = Maps(*np.stack([_of_member(member, regions) for member in model.cohort.members], axis=1))
     else:
         note("The participants have no region tables of this atlas, so the regions' means in their maps are t-tested.")

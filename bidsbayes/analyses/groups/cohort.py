@@ -9,6 +9,7 @@ from bidsbayes.analyses.about import About
 from bidsbayes.common.errors import DataError, listing
 from bidsbayes.common.notes import warn
 from bidsbayes.common.settings import Settings
+from bidsbayes.inputs.away import is_listed
 from bidsbayes.inputs.index import File
 from bidsbayes.inputs.maps import common_space
 from bidsbayes.inputs.text import read_json
@@ -33,7 +34,7 @@ class OwnSidecar:
 
     @classmethod
     def read(cls, path: Path) -> "OwnSidecar | None":
-        content = read_json(path) if path.exists() else {}
+        content = read_json(path) if is_listed(path) else {}
         if "OutputFormatVersion" not in content:
             return None
         check_format(content, path)

@@ -33,6 +33,7 @@ class Stack:
 
     def __init__(self, data: GroupData, members: Sequence[Member], space: Domain, layers: int, read: Reader) -> None:
         self._layers = layers
+        self._lock = threading.Lock()  # on the position in the file
         self._memory = data.memory
         self._slabs_mb = min(_MOST_MB, data.memory.spare_mb / 3)
         self._record = np.dtype([("id", np.int32), ("values", np.float32, (layers,))])
@@ -50,7 +51,6 @@ class Stack:
 
     def _store(self, members: Sequence[Member], read: Reader, count: IntArray) -> list[IntArray]:
         """Write each participant's records and add them to `count`. Gives where in the file their pages start."""
-        lock = threading.Lock()
         page_edges = np.arange(0, len(count) + _PAGE, _PAGE)
 
         def store(member: Member) -> IntArray:
@@ -63,7 +63,7 @@ class Stack:
             records = np.empty(len(ids), self._record)
             records["id"] = ids
             records["values"] = values
-            with lock, writing(self._memory.scratch):
+            with self._lock, writing(self._memory.scratch):
                 count[ids] += 1
                 start = self._file.tell()
                 self._file.write(records.tobytes())
@@ -73,6 +73,13 @@ class Stack:
 
         with progress_bar("Reading", len(members)) as advance:
             return each(store, members)
+
+    def _read(self, start: int, end: int) -> bytes:
+        if hasattr(os, "pread"):  # which needs no lock, and which Windows lacks
+            return os.pread(self._file.fileno(), end - start, start)
+        with self._lock:
+            self._file.seek(start)
+            return self._file.read(end - start)
 
     def values(self, chosen: IntArray | slice) -> FloatArray:
         """(layers, participants, voxels) for some of `domain`, in rising order, with NaN where data are missing."""
@@ -85,7 +92,7 @@ class Stack:
         column_of[ids - first_id] = np.arange(len(ids))
         values = np.full((self._layers, len(self._page_starts), len(ids) + 1), np.nan, np.float32)
         for row, starts in enumerate(self._page_starts):
-            content = os.pread(self._file.fileno(), starts[end_page] - starts[first_page], starts[first_page])
+            content = self._read(starts[first_page], starts[end_page])
             records = np.frombuffer(content, self._record)
             columns = column_of.take(records["id"] - first_id)
             for layer in range(self._layers):

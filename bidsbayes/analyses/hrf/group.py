@@ -13,6 +13,7 @@ from bidsbayes.analyses.hrf.facts import GroupRegions
 from bidsbayes.analyses.hrf.tables import response_table
 from bidsbayes.common.arrays import FloatArray
 from bidsbayes.common.errors import DataError
+from bidsbayes.inputs.away import is_listed
 from bidsbayes.inputs.index import File
 from bidsbayes.inputs.maps import read_map
 from bidsbayes.inputs.tables import read_table
@@ -128,7 +129,7 @@ def _require_one_atlas(cohort: Cohort) -> None:
 
 def _label_image(response: Path) -> Path:
     names = [_beside(response, f"dseg{Key(suffix='dseg').extension(maps)}") for maps in Format]
-    return next((path for path in names if path.exists()), names[0])
+    return next((path for path in names if is_listed(path)), names[0])
 
 
 def _result_on(dseg: Path, data: GroupData) -> Result:
