@@ -19,9 +19,9 @@ _NO_REGION = re.compile(
     r"background|unknown|un(label|assign|defin)|medial.?wall|^(bg|none|null|clear|outside|\W*$)", re.I
 )
 _OLD_SCHAEFER = (
-    "TemplateFlow's names of the Schaefer2018 regions are older than the authors' correction of 2019, and some name the "
-    "wrong area. The regions themselves are right. Before you publish a name, check it, or give --atlas the authors' "
-    "current image with its table."
+    "TemplateFlow's names of the Schaefer2018 regions are older than the authors' correction of 2019, and some name "
+    "the wrong area. The regions themselves are right. Before you publish a name, check it, or give --atlas the "
+    "authors' current image with its table."
 )
 # TemplateFlow has Harvard-Oxford's images in two spaces, and their tables in only this one.
 _HARVARD_OXFORD_SPACE = "MNI152NLin6Asym"

@@ -74,9 +74,7 @@ class GiftiHeader:
             return ids
         listed = indices[0].ravel()
         if not np.array_equal(np.sort(listed), np.arange(self.layout.size)):
-            raise DataError(
-                f"{self.path} holds only some of its mesh's vertices. Save it with a value for each vertex."
-            )
+            raise DataError(f"{self.path} holds only some of its mesh's vertices. Save it with all of them.")
         return np.argsort(listed)[ids]
 
 

@@ -15,6 +15,7 @@ from isal import igzip, isal_zlib
 from bidsbayes.common.arrays import Array, FloatArray
 from bidsbayes.common.errors import BidsBayesError, DataError
 from bidsbayes.inputs.away import require_content
+from bidsbayes.inputs.gzip_tail import inflated_pieces
 from bidsbayes.inputs.text import unreadable
 from bidsbayes.space.volume import Grid
 
@@ -50,13 +51,13 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
         raise DataError(f"{path} is truncated or damaged ({error}). Copy it again from its source.") from None
 
 
-def _verify_checksum(file: BinaryIO) -> None:
-    """Reaching the end verifies gzip's checksum. Bytes after that are no part of the data."""
+def _verify_checksum(file: BinaryIO, path: Path) -> None:
+    """Reaching the end verifies gzip's checksum. Stray bytes after it fail that, but not a slower, second pass."""
     try:
         file.read(1)
-    except igzip.BadGzipFile as error:
-        if "Not a gzipped file" not in str(error):
-            raise
+    except (EOFError, igzip.BadGzipFile, isal_zlib.error):  # type: ignore[misc]
+        for _ in inflated_pieces(path):
+            pass
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Header:
                 if len(content) < length:
                     raise EOFError(f"it ends in volume {index + 1} of {self.volumes}")
                 yield np.frombuffer(content, self.dtype)
-            _verify_checksum(file)
+            _verify_checksum(file, self.path)
 
     def scaled(self, stored: Array) -> FloatArray:
         """Stored values as the float32 values that they stand for."""

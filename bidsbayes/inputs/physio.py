@@ -22,9 +22,7 @@ _NAMES = {
 }
 _OF_THE_EYES = re.compile("pupil|gaze|eye|coordinate")
 _TRIGGER = re.compile(r"(?<![a-z])(trig|ttl|scanner(?![a-z]))")  # anywhere in a name, as in "MR TRIGGER - HLT100C"
-_OF_THE_BODY = re.compile(
-    "card|puls|ecg|ekg|ppg|resp|breath|stim"
-)  # a trigger on beats or on stimuli is not the scanner's
+_OF_THE_BODY = re.compile("card|puls|ecg|ekg|ppg|resp|breath|stim")  # whose triggers are not the scanner's
 _DERIVED = re.compile("rate|phase|trig|peak|beat|rvt|hrv|ox|volume|variab")  # columns that were computed from a trace
 
 

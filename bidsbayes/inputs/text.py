@@ -7,11 +7,10 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from isal import igzip, isal_zlib
-
 from bidsbayes.common.errors import DataError, MissingInputError, UsageError
 from bidsbayes.inputs.away import require_content
 from bidsbayes.inputs.code_pages import as_western
+from bidsbayes.inputs.gzip_tail import inflated_pieces
 
 MAX_BYTES = 256 * 2**20
 _MARKS = (
@@ -44,15 +43,23 @@ def _decode(raw: bytes, path: Path) -> str:
         return escaped if 0 in raw else as_western(escaped, path)  # a 0 marks a file that is no text at all
 
 
+def _inflated(path: Path, most: int) -> bytes:
+    content = bytearray()
+    for piece in inflated_pieces(path):
+        content += piece
+        if len(content) >= most:
+            break
+    return bytes(content)
+
+
 def _read_bytes(path: Path, max_bytes: int) -> bytes:
     require_content(path)
     try:
         with path.open("rb") as file:
             zipped = file.read(2) == b"\x1f\x8b"
             file.seek(0)
-            content = igzip.IGzipFile(fileobj=file) if zipped else file
-            raw = content.read(max_bytes + 1)
-    except (EOFError, isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]
+            raw = _inflated(path, max_bytes + 1) if zipped else file.read(max_bytes + 1)
+    except EOFError as error:
         raise DataError(f"{path} is truncated or damaged ({error}). Copy it again from its source.") from None
     except OSError as error:
         raise unreadable(path, error) from None
