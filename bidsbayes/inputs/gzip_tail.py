@@ -3,6 +3,9 @@
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
+
+from isal import igzip, isal_zlib
 
 _PIECE = 2**20
 _WITH_HEADER = 31  # zlib's code for gzip's header and checksum
@@ -25,3 +28,30 @@ def inflated_pieces(path: Path) -> Iterator[bytes]:
                 yield piece
                 pending = stream.unused_data if stream.eof else stream.unconsumed_tail or file.read(_PIECE)
             pending += file.read(_PIECE)
+
+
+class Inflater:
+    """Reads a gzip file with isal, which is fast but stumbles over stray bytes. After that, zlib takes over."""
+
+    def __init__(self, file: BinaryIO, path: Path) -> None:
+        self._path = path
+        self._fast = igzip.IGzipFile(fileobj=file)
+        self._position = 0
+        self._slow: Iterator[bytes] | None = None
+        self._held = bytearray()
+
+    def read(self, size: int) -> bytes:
+        if self._slow is None:
+            try:
+                content = self._fast.read(size)
+                self._position += len(content)
+                return content
+            except (EOFError, igzip.BadGzipFile, isal_zlib.error):  # type: ignore[misc]
+                self._slow = inflated_pieces(self._path)
+                for start in range(0, self._position, _PIECE):
+                    self.read(min(_PIECE, self._position - start))
+        while len(self._held) < size and (piece := next(self._slow, None)) is not None:
+            self._held += piece
+        content = bytes(self._held[:size])
+        del self._held[:size]
+        return content

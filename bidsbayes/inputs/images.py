@@ -10,12 +10,11 @@ from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
 
 from bidsbayes.common.arrays import Array, FloatArray
 from bidsbayes.common.errors import BidsBayesError, DataError
 from bidsbayes.inputs.away import require_content
-from bidsbayes.inputs.gzip_tail import inflated_pieces
+from bidsbayes.inputs.gzip_tail import Inflater
 from bidsbayes.inputs.text import unreadable
 from bidsbayes.space.volume import Grid
 
@@ -33,7 +32,7 @@ _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # NIfTI's codes for milliseconds and m
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[BinaryIO]:
+def _opened(path: Path) -> Iterator[BinaryIO | Inflater]:
     """The file's bytes, inflated if they are gzipped, whatever its name says."""
     require_content(path)
     try:
@@ -44,20 +43,11 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
         with file:
             zipped = file.read(2) == b"\x1f\x8b"
             file.seek(0)
-            yield igzip.IGzipFile(fileobj=file) if zipped else file  # type: ignore[misc]
+            yield Inflater(file, path) if zipped else file
     except BidsBayesError:
         raise
-    except (EOFError, OSError, isal_zlib.error) as error:  # type: ignore[misc]
+    except (EOFError, OSError) as error:
         raise DataError(f"{path} is truncated or damaged ({error}). Copy it again from its source.") from None
-
-
-def _verify_checksum(file: BinaryIO, path: Path) -> None:
-    """Reaching the end verifies gzip's checksum. Stray bytes after it fail that, but not a slower, second pass."""
-    try:
-        file.read(1)
-    except (EOFError, igzip.BadGzipFile, isal_zlib.error):  # type: ignore[misc]
-        for _ in inflated_pieces(path):
-            pass
 
 
 @dataclass(frozen=True)
@@ -86,7 +76,7 @@ class Header:
                 if len(content) < length:
                     raise EOFError(f"it ends in volume {index + 1} of {self.volumes}")
                 yield np.frombuffer(content, self.dtype)
-            _verify_checksum(file, self.path)
+            file.read(1)  # reaching the end verifies gzip's checksum
 
     def scaled(self, stored: Array) -> FloatArray:
         """Stored values as the float32 values that they stand for."""
@@ -153,7 +143,7 @@ def read_header(path: Path) -> Header:
     with _opened(path) as file:
         fields = _parse(path, file.read(nib.Nifti2Header.sizeof_hdr))
         most_bytes = path.stat().st_size
-        if isinstance(file, igzip.IGzipFile):
+        if isinstance(file, Inflater):
             most_bytes *= _BEST_DEFLATE
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -144,6 +144,7 @@ def test_templateflow_with_the_real_client(app, out, study, tmp_path, monkeypatc
         return response
 
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(folder.parent))
+    monkeypatch.delenv("BIDSBAYES_OFFLINE")
     monkeypatch.setenv("TEMPLATEFLOW_AUTOUPDATE", "0")
     monkeypatch.setattr(requests, "get", get)
     options = ("--analysis", "hrf", "--set=hrf.draws=50")
