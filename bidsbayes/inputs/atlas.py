@@ -20,7 +20,7 @@ from bidsbayes.space.volume import Grid, as_voxels
 __all__ = ["DEFAULT_ATLAS", "Atlas", "atlas_on", "fetch_atlas", "names_file", "read_atlas", "templateflow_home"]
 
 DEFAULT_ATLAS = "Schaefer2018"
-_COARSE_STEP = 0.2
+_COARSE_STEP = 0.2  # from which a scale factor could not be told from interpolated labels
 _LARGEST_LABEL = 2**24  # float32 holds whole numbers up to here
 
 
@@ -53,7 +53,8 @@ def _odd_label(values: FloatArray, tolerance: float) -> float | None:
 def _labels(path: Path, values: FloatArray, step: float = 1.0) -> IntArray:
     """Whole numbers that were stored with a small scale factor, the `step`, come back up to half a step off."""
     values = np.nan_to_num(values, posinf=0, neginf=0)
-    odd = _odd_label(values, max(abs(step), 1e-3) if abs(step) < _COARSE_STEP else 1e-3)
+    rounding = abs(step) if abs(step) < _COARSE_STEP else 0.0
+    odd = _odd_label(values, tolerance=max(rounding, 1e-3))
     if odd is not None:
         raise DataError(
             f"{path} has fractional or negative labels, such as {odd:.4g}. Give an image of whole numbers; "

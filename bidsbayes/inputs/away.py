@@ -25,9 +25,11 @@ def is_away(path: Path) -> bool:
     return False
 
 
+def not_fetched(path: Path) -> MissingInputError:
+    kind = "link" if path.is_symlink() else "pointer"
+    return MissingInputError(f"{path} is a {kind} to a file that is not there. Fetch it (datalad get) and run again.")
+
+
 def require_content(path: Path) -> None:
     if is_away(path):
-        kind = "link" if path.is_symlink() else "pointer"
-        raise MissingInputError(
-            f"{path} is a {kind} to a file that is not there. Fetch it (datalad get) and run again."
-        )
+        raise not_fetched(path)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsbayes.common.errors import DataError, MissingInputError, UsageError
-from bidsbayes.inputs.away import require_content
+from bidsbayes.inputs.away import is_away, not_fetched, require_content
 from bidsbayes.inputs.code_pages import as_western
 from bidsbayes.inputs.gzip_tail import inflated_pieces
 
@@ -23,8 +23,8 @@ _MARKS = (
 
 def unreadable(path: Path, error: OSError) -> MissingInputError:
     """The error for a file that cannot be opened."""
-    if path.is_symlink() and not path.exists():
-        return MissingInputError(f"{path} is a link to a file that is not there. Fetch it (datalad get) and run again.")
+    if is_away(path):
+        return not_fetched(path)
     return MissingInputError(f"{path} cannot be read ({error.strerror or error}). Check its path and permissions.")
 
 

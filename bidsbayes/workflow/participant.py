@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 
+from bidsbayes.analyses.base import Analysis
 from bidsbayes.analyses.catalogue import ANALYSES
 from bidsbayes.analyses.mistiming import check_timing
 from bidsbayes.common.errors import DataError, MissingInputError, NothingSelectedError, listing
@@ -129,6 +130,11 @@ def _has_inputs_away(work: Work, stored: Stored) -> bool:
     return False
 
 
+def _withdraw_with_combinations(job: Job, work: Work, analysis: Analysis) -> None:
+    for stem in [*work.combinations(job, analysis), work.stem]:
+        withdraw(job.output.root, stem, analysis.name, "came from other inputs")
+
+
 def _withdraw_changed(job: Job, works: Sequence[Work]) -> None:
     """Remove what a run that now fails or is skipped gave from files that have changed since."""
     for work, analysis in itertools.product(works, job.analyses):
@@ -136,8 +142,7 @@ def _withdraw_changed(job: Job, works: Sequence[Work]) -> None:
         stored = work.stored(job, analysis) if is_skipped or job.failed(work.stem) else None
         with suppress(MissingInputError):  # a file that is away, as under DataLad, may not have changed
             if stored and stored.recipe.inputs != work.inputs and not _has_inputs_away(work, stored):
-                for stem in [*work.combinations(job, analysis), work.stem]:
-                    withdraw(job.output.root, stem, analysis.name, "came from other inputs")
+                _withdraw_with_combinations(job, work, analysis)
 
 
 def _judge_other_analyses(job: Job, works: Sequence[Work]) -> None:
@@ -154,8 +159,7 @@ def _judge_other_analyses(job: Job, works: Sequence[Work]) -> None:
             if set(stored.sources) != set(map(job.output.uri, work.run.files)):
                 warn(f"The {analysis.name} results of {work.stem} came from other inputs. Run that analysis again.")
                 continue
-            for stem in [*work.combinations(job, analysis), work.stem]:
-                withdraw(job.output.root, stem, analysis.name, "came from other inputs")
+            _withdraw_with_combinations(job, work, analysis)
 
 
 def _check_timing(job: Job, task: Stem, works: Sequence[Work]) -> None:
